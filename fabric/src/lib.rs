@@ -1,0 +1,1 @@
+//! One-sided verbs for Farleaf over RDMA, shared memory and TCP.

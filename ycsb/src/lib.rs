@@ -1,0 +1,1 @@
+//! A YCSB workload generator and driver.
