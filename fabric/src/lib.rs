@@ -1,1 +1,52 @@
 //! One-sided verbs for Farleaf over RDMA, shared memory and TCP.
+//!
+//! A memory server is a [`Host`]: some [`Memory`], and a way to admit and fence clients. A client has one
+//! [`Fabric`], which lends it [`Batch`]es and dials a [`Link`] to each server. One batch is one round trip.
+//!
+//! Callers may assume this much on every fabric, and no more:
+//!
+//! - An aligned 8-byte word never tears, but the words of one READ or WRITE arrive in any order.
+//! - On one link, whatever follows a WRITE happens after it, and a READ after an atomic happens after it. A
+//!   WRITE or atomic may overtake an earlier READ or atomic. Nothing is ordered across links.
+//! - Batches complete in the order of posting. A failed one may have landed in part, and closes its link.
+//!
+//! Authentication, deadlines and reconnection are the caller's: offers and answers travel over its control
+//! connection, and its watchdog closes a link that makes no [`Progress`].
+
+mod batch;
+mod copy;
+mod error;
+mod executor;
+mod host;
+mod link;
+mod memory;
+mod options;
+mod pool;
+mod verb;
+mod view;
+
+use std::sync::Arc;
+
+pub use batch::Batch;
+pub use error::{FabricError, LinkError};
+pub use executor::block_on;
+pub use host::{Attachment, Host};
+pub use link::{Completion, Dialing, Fabric, InFlight, Link, Posted, Progress, Ticket};
+pub use memory::Memory;
+pub use options::{FabricKind, HostOptions, VerbsOptions};
+pub use pool::{BufferPool, Role};
+pub use verb::Verb;
+pub use view::{View, ViewMut};
+
+/// The size of a region. A server's memory is a whole number of them, and no verb spans two.
+pub const REGION_BYTES: u64 = 16 << 20;
+
+/// Opens the client side of a fabric.
+pub fn open(kind: FabricKind, _verbs: &VerbsOptions) -> Result<Arc<dyn Fabric>, FabricError> {
+    Err(FabricError::new(format!("the {kind} fabric is not built yet")))
+}
+
+/// Reserves a memory server's memory and starts to serve it.
+pub fn host(options: &HostOptions) -> Result<Arc<dyn Host>, FabricError> {
+    Err(FabricError::new(format!("the {} fabric is not built yet", options.kind)))
+}

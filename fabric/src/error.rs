@@ -1,0 +1,37 @@
+//! The two ways to fail: while setting something up, and with a batch under way.
+
+use std::borrow::Cow;
+use std::fmt::Display;
+
+/// A fabric, host or link could not be set up. The text names the cause and the fix.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct FabricError(String);
+
+impl FabricError {
+    /// An error with this text.
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+}
+
+/// A batch failed, and its link is closed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{cause}")]
+pub struct LinkError {
+    /// What ended the link.
+    pub cause: Cow<'static, str>,
+    /// False only if it is certain that no verb of the batch took effect.
+    pub maybe_applied: bool,
+}
+
+/// Says what was being attempted when a lower layer failed.
+pub(crate) trait Attempt<T> {
+    fn attempting(self, action: impl Display) -> Result<T, FabricError>;
+}
+
+impl<T, E: Display> Attempt<T> for Result<T, E> {
+    fn attempting(self, action: impl Display) -> Result<T, FabricError> {
+        self.map_err(|cause| FabricError(format!("cannot {action}: {cause}")))
+    }
+}

@@ -1,0 +1,31 @@
+//! The memory server's side of every fabric.
+
+use std::ops::Range;
+
+use crate::{FabricError, Memory};
+
+/// Memory, and the means to let clients in and shut them out. Dropping it ends every link.
+pub trait Host: Send + Sync {
+    /// All regions, exposed or not.
+    fn memory(&self) -> &Memory;
+
+    /// Lets links that are admitted from now on reach these regions. Idempotent. On `verbs` this pins them.
+    fn expose(&self, regions: Range<usize>) -> Result<(), FabricError>;
+
+    /// Gives a region's pages back to the system unless they are pinned. Its contents are then unspecified.
+    fn discard(&self, region: usize);
+
+    /// Answers a client's [`Dialing::offer`](crate::Dialing::offer). The answer is a key to the memory: send it
+    /// only to a client that has proved itself.
+    fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError>;
+
+    /// How many verbs the server's own CPU has carried out.
+    fn verbs_executed(&self) -> u64;
+}
+
+/// One admitted client. Dropping it begins to fence the client, but does not wait.
+pub trait Attachment: Send + Sync {
+    /// Shuts the client out, without blocking for long. True once nothing from it can ever land again, also if
+    /// it never finished dialing. Call it until then.
+    fn try_fence(&mut self) -> bool;
+}

@@ -1,0 +1,129 @@
+//! The client's side of every fabric.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use crate::{Batch, BufferPool, FabricError, LinkError, View, ViewMut};
+
+/// What one client needs to reach any number of servers.
+pub trait Fabric: Send + Sync {
+    /// The buffers that this fabric's links accept.
+    fn buffers(&self) -> &BufferPool;
+
+    /// Begins a connection.
+    fn dial(&self) -> Result<Box<dyn Dialing>, FabricError>;
+}
+
+/// A connection that waits for the server's answer.
+pub trait Dialing: Send {
+    /// What to pass to the server's [`Host::admit`](crate::Host::admit).
+    fn offer(&self) -> Vec<u8>;
+
+    /// Connects, blocking for a bounded time. `host` is the name or IP address, without a port, by which the
+    /// control connection reached the server.
+    fn finish(self: Box<Self>, answer: &[u8], host: &str) -> Result<Box<dyn Link>, FabricError>;
+}
+
+/// One connection to one server, shared by all threads of a process. Use it through [`InFlight`].
+pub trait Link: Send + Sync {
+    /// Queues a batch, or runs it at once. Never waits for the network, however much is queued.
+    fn post(&self, batch: Batch) -> Posted;
+
+    /// Asks for a batch's outcome. The ticket is spent once this is ready.
+    fn poll(&self, ticket: Ticket, cx: &mut Context<'_>) -> Poll<Completion>;
+
+    /// Spends a ticket without waiting. The batch is still sent, and recycled once no DMA can touch it.
+    fn abandon(&self, ticket: Ticket);
+
+    /// How far the link has got, whether or not anyone is polling.
+    fn progress(&self) -> Progress;
+
+    /// Fails every batch that is pending or posted later. Idempotent.
+    fn close(&self);
+
+    /// Whether the link was closed, by [`close`](Self::close) or by a failure.
+    fn is_closed(&self) -> bool;
+
+    /// The server's bytes without a copy, where the fabric maps them. Nobody may change them while the view
+    /// lives. The range need not be aligned, and may span regions.
+    fn view(&self, _offset: u64, _len: usize) -> Option<View> {
+        None
+    }
+
+    /// Like [`view`](Self::view), for space that the caller alone reads and writes. The client cannot be
+    /// fenced while the view lives.
+    fn view_mut(&self, _offset: u64, _len: usize) -> Option<ViewMut> {
+        None
+    }
+}
+
+/// Names a pending batch to the link that issued it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub u64);
+
+/// What became of a posted batch.
+#[derive(Debug)]
+pub enum Posted {
+    /// It has run or failed already.
+    Done(Completion),
+    /// It must be polled or abandoned.
+    Pending(Ticket),
+}
+
+/// A batch that the link has finished with.
+#[derive(Debug)]
+pub struct Completion {
+    /// The batch, with its verbs, and on success the bytes that they fetched.
+    pub batch: Batch,
+    /// Whether every verb took effect.
+    pub result: Result<(), LinkError>,
+}
+
+/// Counts of the batches that were ever [`Posted::Pending`]. They complete in order, so the link is stuck if
+/// `completed` stays below an earlier `posted`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Progress {
+    /// Batches posted.
+    pub posted: u64,
+    /// Batches that have succeeded or failed.
+    pub completed: u64,
+}
+
+/// A posted batch, as a future for any executor. Dropping it abandons the batch, which is still sent.
+#[must_use = "dropping this abandons the batch"]
+pub struct InFlight<'a> {
+    link: &'a dyn Link,
+    posted: Option<Posted>,
+}
+
+impl<'a> InFlight<'a> {
+    /// Posts at once, not at the first poll, so the order of these calls is the order of the batches.
+    #[inline]
+    pub fn post(link: &'a dyn Link, batch: Batch) -> Self {
+        Self { link, posted: Some(link.post(batch)) }
+    }
+}
+
+impl Future for InFlight<'_> {
+    type Output = Result<Batch, LinkError>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some(Posted::Pending(ticket)) = self.posted {
+            self.posted = Some(Posted::Done(ready!(self.link.poll(ticket, cx))));
+        }
+        match self.posted.take() {
+            Some(Posted::Done(Completion { batch, result })) => Poll::Ready(result.map(|()| batch)),
+            _ => panic!("a batch was polled after it had completed"),
+        }
+    }
+}
+
+impl Drop for InFlight<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(Posted::Pending(ticket)) = self.posted {
+            self.link.abandon(ticket);
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! A server's memory, as its own CPU and `shm` clients reach it.
+//!
+//! Others change it at any moment, so it is only ever seen as atomic words. Reads acquire and writes release,
+//! which orders one call after another as a queue pair orders verbs.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, fence};
+
+use memmap2::{MmapOptions, MmapRaw};
+
+use crate::error::Attempt;
+use crate::{FabricError, Verb, copy};
+
+/// Zeroed memory that is safe under races, and takes up RAM only where it is touched.
+///
+/// Aligned words never tear. Every method panics if an offset or length is out of bounds or not a multiple
+/// of 8.
+#[derive(Debug)]
+pub struct Memory {
+    map: MmapRaw,
+}
+
+impl Memory {
+    /// Memory that is private to this process.
+    pub fn anonymous(bytes: u64) -> Result<Self, FabricError> {
+        let map = MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon();
+        Ok(Self {
+            map: map.attempting(format_args!("reserve {bytes} bytes of memory (ask for less)"))?.into(),
+        })
+    }
+
+    /// The size in bytes.
+    #[inline]
+    pub fn len(&self) -> u64 {
+        self.map.len() as u64
+    }
+
+    /// Whether the size is zero.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Copies out. The words are read in any order.
+    #[inline]
+    pub fn read(&self, offset: u64, into: &mut [u8]) {
+        copy::read(self.words(offset, into.len()), into);
+        fence(Acquire);
+    }
+
+    /// Copies in. The words land in any order.
+    #[inline]
+    pub fn write(&self, offset: u64, from: &[u8]) {
+        fence(Release);
+        copy::write(self.words(offset, from.len()), from);
+    }
+
+    /// Writes zeros.
+    pub fn zero(&self, offset: u64, len: usize) {
+        fence(Release);
+        self.words(offset, len).iter().for_each(|word| word.store(0, Relaxed));
+    }
+
+    /// Reads a word.
+    #[inline]
+    pub fn load(&self, offset: u64) -> u64 {
+        self.word(offset).load(SeqCst)
+    }
+
+    /// Writes a word.
+    #[inline]
+    pub fn store(&self, offset: u64, value: u64) {
+        self.word(offset).store(value, SeqCst);
+    }
+
+    /// Stores `new` if the word is `expected`, and returns the old word. A NIC's atomics do not exclude this.
+    #[inline]
+    pub fn compare_swap(&self, offset: u64, expected: u64, new: u64) -> u64 {
+        let (Ok(old) | Err(old)) = self.word(offset).compare_exchange(expected, new, SeqCst, SeqCst);
+        old
+    }
+
+    /// Adds to a word, wrapping, and returns the old word. A NIC's atomics do not exclude this.
+    #[inline]
+    pub fn fetch_add(&self, offset: u64, add: u64) -> u64 {
+        self.word(offset).fetch_add(add, SeqCst)
+    }
+
+    /// Carries out a verb whose local side is `buffer`.
+    #[inline]
+    pub fn execute(&self, verb: Verb, buffer: &mut [u8]) {
+        let (remote, local, len) = verb.span();
+        let local = &mut buffer[local..][..len];
+        match verb {
+            Verb::Read { .. } => self.read(remote, local),
+            Verb::Write { .. } => self.write(remote, local),
+            Verb::CompareSwap { expected, new, .. } => {
+                local.copy_from_slice(&self.compare_swap(remote, expected, new).to_le_bytes());
+            }
+            Verb::FetchAdd { add, .. } => local.copy_from_slice(&self.fetch_add(remote, add).to_le_bytes()),
+        }
+    }
+
+    pub(crate) fn start(&self) -> *mut u8 {
+        self.map.as_mut_ptr()
+    }
+
+    #[inline]
+    fn word(&self, offset: u64) -> &AtomicU64 {
+        &self.words(offset, 8)[0]
+    }
+
+    #[inline]
+    fn words(&self, offset: u64, len: usize) -> &[AtomicU64] {
+        assert!((offset | len as u64).is_multiple_of(8), "{len} bytes at {offset:#x} are not whole words");
+        // SAFETY: the mapping is page-aligned, lives as long as `self`, and any bits are a valid atomic.
+        let all = unsafe { std::slice::from_raw_parts(self.start().cast(), self.map.len() / 8) };
+        &all[(offset / 8) as usize..][..len / 8]
+    }
+}
+
+const _: () =
+    assert!(cfg!(target_endian = "little") && usize::BITS == 64, "needs a 64-bit little-endian CPU");

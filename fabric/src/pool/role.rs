@@ -1,0 +1,62 @@
+//! What a buffer is borrowed for, which decides its size and its shelf.
+
+/// Heights from this one up share a shelf.
+const HEIGHT_MAX: u8 = 7;
+const HEIGHTS: usize = HEIGHT_MAX as usize + 1;
+pub(super) const SHELVES: usize = 6 + 2 * HEIGHTS;
+
+/// What a buffer is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// The inner node at this height, on the way down.
+    Level(u8),
+    /// A leaf.
+    Leaf,
+    /// The parent in a split or merge.
+    Parent,
+    /// The inner node at this height, while looking for a parent.
+    FindParent(u8),
+    /// A second reading of a node.
+    Verify,
+    /// A log record and the changes that it describes.
+    Record,
+    /// Several leaves.
+    Scan,
+    /// A chunk of a large value.
+    Bulk,
+}
+
+impl Role {
+    /// The size of a buffer for this role.
+    pub const fn bytes(self) -> usize {
+        match self {
+            Role::Level(_) | Role::Leaf | Role::Parent | Role::FindParent(_) | Role::Verify => {
+                (8 << 10) + 256
+            }
+            Role::Record => 32 << 10,
+            Role::Scan => 64 << 10,
+            Role::Bulk => (256 << 10) + 256,
+        }
+    }
+
+    #[inline]
+    pub(super) fn shelf(self) -> usize {
+        match self {
+            Role::Leaf => 0,
+            Role::Parent => 1,
+            Role::Verify => 2,
+            Role::Record => 3,
+            Role::Scan => 4,
+            Role::Bulk => 5,
+            Role::Level(height) => 6 + usize::from(height.min(HEIGHT_MAX)),
+            Role::FindParent(height) => 6 + HEIGHTS + usize::from(height.min(HEIGHT_MAX)),
+        }
+    }
+
+    /// One role for each shelf.
+    pub(super) fn all() -> impl Iterator<Item = Role> + Clone {
+        [Role::Leaf, Role::Parent, Role::Verify, Role::Record, Role::Scan, Role::Bulk]
+            .into_iter()
+            .chain((0..=HEIGHT_MAX).flat_map(|height| [Role::Level(height), Role::FindParent(height)]))
+    }
+}

@@ -1,0 +1,57 @@
+//! Server memory as a plain slice, with no copy.
+//!
+//! A slice promises that nobody else changes its bytes. Nothing in this crate can enforce that across
+//! processes: it is the protocol's promise, for write-once objects that are pinned and for space that one
+//! client owns. The mapping itself stays valid whatever happens to the link or the server.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+use crate::Memory;
+
+/// Bytes of a server's memory that nobody changes while this lives. See [`Link::view`](crate::Link::view).
+#[derive(Clone)]
+pub struct View {
+    owner: Arc<dyn AsRef<Memory> + Send + Sync>,
+    offset: usize,
+    len: usize,
+}
+
+impl View {
+    fn start(&self) -> *mut u8 {
+        (*self.owner).as_ref().start().wrapping_add(self.offset)
+    }
+}
+
+impl Deref for View {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        // SAFETY: the range was checked against the mapping, which `owner` keeps alive. See the module's text.
+        unsafe { std::slice::from_raw_parts(self.start(), self.len) }
+    }
+}
+
+impl AsRef<[u8]> for View {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+/// Bytes of a server's memory that only the holder touches. See [`Link::view_mut`](crate::Link::view_mut).
+pub struct ViewMut(View);
+
+impl Deref for ViewMut {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl DerefMut for ViewMut {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as for `View`, and the holder owns these bytes alone.
+        unsafe { std::slice::from_raw_parts_mut(self.0.start(), self.0.len) }
+    }
+}
