@@ -1,0 +1,84 @@
+//! Finds out what separates the columns, and refuses to guess when two readings are possible.
+
+use std::io::Read;
+
+use crate::Cause;
+use crate::source::Source;
+
+const SAMPLE_BYTES: usize = 64 << 10;
+
+/// What separates the columns of a CSV file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Delimiter {
+    /// `,`
+    Comma = b',',
+    /// `;`, which spreadsheets use where the comma is the decimal sign.
+    Semicolon = b';',
+    /// A tab, with the quoting of CSV and no escapes, as spreadsheets write it.
+    Tab = b'\t',
+}
+
+impl Delimiter {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Comma => "comma",
+            Self::Semicolon => "semicolon",
+            Self::Tab => "tab",
+        }
+    }
+}
+
+/// Takes the delimiter from the caller, else from Excel's `sep=` line, else from the first rows.
+pub fn choose_delimiter(
+    source: &mut Source<impl Read>,
+    given: Option<Delimiter>,
+) -> Result<Delimiter, Cause> {
+    let declared = match source.look_ahead(6) {
+        [b's', b'e', b'p', b'=', byte, b'\r' | b'\n'] => {
+            [Delimiter::Comma, Delimiter::Semicolon, Delimiter::Tab].into_iter().find(|&d| d as u8 == *byte)
+        }
+        _ => None,
+    };
+    if declared.is_some() {
+        source.skip(5);
+    }
+    given.or(declared).map_or_else(|| detect(source.look_ahead(SAMPLE_BYTES)), Ok)
+}
+
+/// The first row that has just one candidate outside quotes decides.
+fn detect(sample: &[u8]) -> Result<Delimiter, Cause> {
+    let (mut comma, mut semicolon, mut tab) = (false, false, false);
+    let (mut quoted, mut may_open, mut has_text, mut ambiguous) = (false, true, false, false);
+    for &byte in sample.iter().chain(b"\n") {
+        if quoted {
+            quoted = byte != b'"';
+            continue;
+        }
+        match byte {
+            b'"' => (quoted, has_text) = (may_open, true),
+            b',' => comma = true,
+            b';' => semicolon = true,
+            b'\t' => tab = true,
+            b'\r' | b'\n' => {
+                match (comma, semicolon, tab) {
+                    (true, false, false) => return Ok(Delimiter::Comma),
+                    (false, true, false) => return Ok(Delimiter::Semicolon),
+                    (false, false, true) if has_text => return Ok(Delimiter::Tab),
+                    (false, false, _) => {}
+                    _ => ambiguous = true,
+                }
+                (comma, semicolon, tab, has_text) = (false, false, false, false);
+            }
+            _ => has_text |= byte != b' ',
+        }
+        may_open = quoted || matches!(byte, b',' | b';' | b'\t' | b'\r' | b'\n');
+    }
+    // The sample may have ended inside a long quoted value.
+    match (comma, semicolon, tab) {
+        _ if ambiguous => Err(Cause::AmbiguousDelimiter),
+        (false, true, _) => Ok(Delimiter::Semicolon),
+        (false, false, true) => Ok(Delimiter::Tab),
+        _ => Ok(Delimiter::Comma),
+    }
+}

@@ -1,0 +1,54 @@
+//! Why a file was refused, and where.
+
+use std::io;
+
+/// A fault in a text file.
+#[derive(Debug, thiserror::Error)]
+#[error("line {line}: {cause}")]
+pub struct Error {
+    /// The line, counted from 1. For a CSV row that spans lines, its first.
+    pub line: u64,
+    /// What is wrong there.
+    pub cause: Cause,
+}
+
+/// What is wrong with a file. Each message names the fix.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "the messages are the documentation")]
+pub enum Cause {
+    #[error("cannot read: {0}")]
+    Io(io::Error),
+    #[error("byte 0x{0:02x} is not UTF-8; save the file as UTF-8")]
+    NotUtf8(u8),
+    #[error("the UTF-16 text is damaged or cut short; save the file again as UTF-8")]
+    BrokenUtf16,
+    #[error("the file is UTF-32; save it as UTF-8")]
+    Utf32,
+    #[error("a NUL byte, so this is not a text file; save it as UTF-8 text")]
+    Nul,
+    #[error("the key is longer than the limit of {0} bytes")]
+    KeyTooLong(usize),
+    #[error("the value is longer than the limit of {0} bytes")]
+    ValueTooLong(usize),
+    #[error("the file is longer than the limit of {0} bytes for a properties file")]
+    FileTooLong(usize),
+    #[error("no tab between key and value; if the file is CSV, choose that format")]
+    NoTab,
+    #[error("more than two columns; write a tab inside a key or value as \\t")]
+    ExtraTab,
+    #[error("a backslash must begin \\t, \\n, \\r, \\\\ or \\xHH; write a backslash itself as \\\\")]
+    BadEscape,
+    #[error("\\u must be followed by four hexadecimal digits")]
+    BadUnicodeEscape,
+    #[error("no {0} between key and value")]
+    NoDelimiter(&'static str),
+    #[error("more than two columns; put a key or value that contains a {0} in double quotes")]
+    ExtraColumn(&'static str),
+    #[error("a double quote is opened and never closed")]
+    UnclosedQuote,
+    #[error("text outside the double quotes of a field; quote the whole field and double the quotes in it")]
+    TextOutsideQuotes,
+    #[error("more than one of comma, semicolon and tab could separate the columns; name the delimiter")]
+    AmbiguousDelimiter,
+}

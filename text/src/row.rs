@@ -1,0 +1,57 @@
+//! One row of a record file, and the limits on it.
+
+use crate::Cause;
+
+/// Spreadsheets pad rows with empty columns, but have no more than this many.
+pub const COLUMNS_MAX: usize = 16_384;
+
+/// The largest key and value to accept. A longer one is refused without reading the rest of it.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// 1,024 by default.
+    pub key_bytes: usize,
+    /// 512 MiB by default.
+    pub value_bytes: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { key_bytes: 1024, value_bytes: 512 << 20 }
+    }
+}
+
+/// A buffer for a key or a value, reused from row to row.
+pub struct Field {
+    pub bytes: Vec<u8>,
+    pub limit: usize,
+    pub too_long: fn(usize) -> Cause,
+}
+
+pub struct Row {
+    pub key: Field,
+    pub value: Field,
+}
+
+impl Row {
+    pub fn new(limits: Limits) -> Self {
+        Self {
+            key: Field { bytes: Vec::new(), limit: limits.key_bytes, too_long: Cause::KeyTooLong },
+            value: Field { bytes: Vec::new(), limit: limits.value_bytes, too_long: Cause::ValueTooLong },
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.key.bytes.clear();
+        self.value.bytes.clear();
+    }
+
+    pub fn is_blank(&self) -> bool {
+        is_blank(&self.key.bytes, &self.value.bytes)
+    }
+}
+
+/// Whether a row would pass for a blank line or an empty spreadsheet row. Readers skip those, so writers
+/// escape a record that looks like one.
+pub fn is_blank(key: &[u8], value: &[u8]) -> bool {
+    key.iter().chain(value).all(|&byte| byte == b' ')
+}
