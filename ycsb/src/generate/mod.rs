@@ -1,0 +1,11 @@
+//! What to do next, to which key, with which value. Nothing here allocates per operation or reads a clock.
+
+mod chooser;
+mod key;
+mod records;
+pub mod value;
+mod zipfian;
+
+pub use chooser::Chooser;
+pub use key::write_key;
+pub use records::Records;
