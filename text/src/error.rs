@@ -51,4 +51,16 @@ pub enum Cause {
     TextOutsideQuotes,
     #[error("more than one of comma, semicolon and tab could separate the columns; name the delimiter")]
     AmbiguousDelimiter,
+    #[error("the key and value are in double quotes; read the file as CSV, or write a real quote as \\x22")]
+    QuotedLine,
+    #[error("the header does not name the second column; if this is a title, delete it")]
+    UnnamedColumn,
+    #[error("this looks like the header, but there is another row above it; delete that row")]
+    TextAboveHeader,
+    #[error(
+        "the header has a space after its delimiter; remove such spaces, or they become part of the values"
+    )]
+    PaddedColumns,
+    #[error("the header puts the value before the key; swap the columns")]
+    SwappedColumns,
 }

@@ -22,6 +22,7 @@ mod csv;
 mod decode;
 mod error;
 mod escape;
+mod header;
 mod lines;
 mod properties;
 mod reader;

@@ -19,9 +19,15 @@ pub fn read_row(source: &mut Source<impl Read>, row: &mut Row) -> Result<bool, C
     }
     match (row.is_blank() && !has_escapes, has_tab) {
         (true, _) => Ok(false),
+        _ if !has_escapes && is_quoted(&row.key.bytes, &row.value.bytes) => Err(Cause::QuotedLine),
         (false, true) => Ok(true),
         (false, false) => Err(Cause::NoTab),
     }
+}
+
+/// Whether a row looks quoted by a spreadsheet, whose quotes would be taken for data.
+fn is_quoted(key: &[u8], value: &[u8]) -> bool {
+    matches!((key, value), ([b'"', .., b'"'], [b'"', .., b'"']))
 }
 
 /// Returns whether a tab ended the field.
@@ -62,7 +68,7 @@ fn skip_empty_columns(source: &mut Source<impl Read>) -> Result<(), Cause> {
 }
 
 pub fn write_row(out: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
-    if !is_blank(key, value) && !key.starts_with(BYTE_ORDER_MARK) {
+    if !is_blank(key, value) && !is_quoted(key, value) && !key.starts_with(BYTE_ORDER_MARK) {
         write_escaped(out, key)?;
     } else if key.is_empty() {
         out.write_all(b"\\&")?;

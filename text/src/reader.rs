@@ -3,6 +3,7 @@
 use std::io::Read;
 
 use crate::decode::Invalid;
+use crate::header::Header;
 use crate::row::Row;
 use crate::source::Source;
 use crate::{Cause, Delimiter, Error, Limits, csv, lines};
@@ -39,19 +40,19 @@ pub struct Reader<R> {
     line: u64,
     started: bool,
     failed: bool,
-    header_ahead: bool,
+    header: Header,
 }
 
 impl<R: Read> Reader<R> {
     /// Reads from `input`, which may be UTF-8 or UTF-16.
     pub fn new(input: R, format: Format, limits: Limits) -> Self {
         let (source, row) = (Source::new(input, Invalid::Refuse), Row::new(limits));
-        Self { source, format, row, line: 1, started: false, failed: false, header_ahead: false }
+        Self { source, format, row, line: 1, started: false, failed: false, header: Header::Behind }
     }
 
     /// Says whether the first row that is not blank names the columns, and is to be skipped.
     pub fn header(mut self, present: bool) -> Self {
-        self.header_ahead = present;
+        self.header = if present { Header::Ahead } else { Header::Behind };
         self
     }
 
@@ -87,7 +88,7 @@ impl<R: Read> Reader<R> {
                     continue;
                 }
             };
-            if is_record && !std::mem::take(&mut self.header_ahead) {
+            if is_record && self.header.admit(&self.row)? {
                 return Ok(true);
             }
         }

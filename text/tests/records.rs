@@ -158,6 +158,30 @@ fn errors_name_the_line_and_the_cause() {
 }
 
 #[test]
+fn a_header_that_warns_of_a_misreading_is_refused() {
+    let cases = [
+        ("Report,\nname,town\na,b", "line 1: the header does not name"),
+        ("who,what\nkey,value\na,b", "line 2: this looks like the header"),
+        ("key, value\na, b", "line 1: the header has a space"),
+        ("Value,Key\nb,a", "line 1: the header puts the value"),
+    ];
+    let read = |file: &str| drain(Reader::new(file.as_bytes(), CSV, SMALL).header(true));
+    for (file, expected) in cases {
+        let message = read(file).unwrap_err().to_string();
+        assert!(message.starts_with(expected), "{message}");
+    }
+    assert_eq!(read("key,value\nkey,value").unwrap(), pairs(&[("key", "value")]));
+}
+
+#[test]
+fn quotes_in_lines_are_data_unless_a_spreadsheet_added_them() {
+    let message = read(&b"\"a\"\t\"b\""[..], Format::Lines).unwrap_err().to_string();
+    assert!(message.contains("read the file as CSV"), "{message}");
+    let records = pairs(&[("\"a\"", "\"b\""), ("c", "\"d\"")]);
+    assert_eq!(read(write(&records, Format::Lines).as_bytes(), Format::Lines).unwrap(), records);
+}
+
+#[test]
 fn limits_are_exact_and_count_unescaped_bytes() {
     for format in [Format::Lines, CSV] {
         for byte in [b'a', b'\\', b'"', b'\n', 0xff] {
