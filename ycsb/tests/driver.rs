@@ -70,6 +70,19 @@ fn depth_operations_are_in_flight() {
 }
 
 #[test]
+fn untimed_operations_are_still_counted_and_verified() {
+    let sampled = Options { time_every: 5000, ..options(Phases::Run, 1, 1) };
+    let run = bench(&loaded(), "b", &[], sampled.clone()).run.unwrap();
+    assert_eq!((run.count(), run.operations[&Update].round_trips), (1000, 2.0));
+    assert!(
+        run.operations
+            .values()
+            .all(|one_sample| one_sample.p50_us > 0.0 && one_sample.p50_us == one_sample.p999_us)
+    );
+    assert_eq!(bench(&loaded().with(Quirk::FlipsABit), "c", &[], sampled).errors(), 1000);
+}
+
+#[test]
 fn only_acknowledged_records_are_read() {
     for distribution in ["requestdistribution=latest", "requestdistribution=zipfian"] {
         let overrides =

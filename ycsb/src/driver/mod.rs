@@ -54,6 +54,9 @@ pub struct Options {
     pub threads: Option<usize>,
     /// Operations in flight per thread; 1 by default.
     pub depth: usize,
+    /// Times one operation in this many; 1 by default. Timing costs tens of nanoseconds, which narrows the gap
+    /// between fast stores. Every operation is still counted and verified. Ignored with a target rate.
+    pub time_every: u32,
     /// Fixes each thread's random choices. By default they differ from run to run.
     pub seed: Option<u64>,
     /// Whether to draw a progress bar when standard error is a terminal; true by default.
@@ -65,7 +68,15 @@ pub struct Options {
 impl Default for Options {
     fn default() -> Self {
         let patience = Duration::from_secs(30);
-        Self { phases: Phases::Both, threads: None, depth: 1, seed: None, progress: true, patience }
+        Self {
+            phases: Phases::Both,
+            threads: None,
+            depth: 1,
+            time_every: 1,
+            seed: None,
+            progress: true,
+            patience,
+        }
     }
 }
 

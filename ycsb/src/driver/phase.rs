@@ -53,6 +53,7 @@ impl<'a> Phase<'a> {
             loading,
             records,
             verifier: Verifier::new(workload),
+            time_every: if plan.per_second.is_some() { 1 } else { options.time_every },
             patience: options.patience,
             gave_up: false.into(),
             progress: progress_bar(if loading { "load" } else { "run" }, plan.operations, options.progress),

@@ -15,6 +15,7 @@ pub struct Shared<'a> {
     pub loading: bool,
     pub records: Records,
     pub verifier: Verifier,
+    pub time_every: u32,
     pub patience: Duration,
     pub gave_up: AtomicBool,
     pub progress: ProgressBar,

@@ -19,7 +19,7 @@ use super::slot::{Shared, Slot};
 use super::tally::Tally;
 use crate::generate::Chooser;
 use crate::verify::Fault;
-use crate::{Error, Handle, Session, Store};
+use crate::{Error, Handle, Operation, Session, Store};
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -39,6 +39,7 @@ struct Local<'a> {
     tally: Tally,
     /// How many slots found nothing due in this round of polls, and when something will be.
     idle: Option<(usize, Instant)>,
+    untimed_in_a_row: u32,
     failing_since: Option<Instant>,
     unreported: u64,
     report_at: Instant,
@@ -73,9 +74,10 @@ impl<'a, S: Session> Worker<'a, S> {
             chooser: self.chooser,
             tally: self.tally,
             idle: None,
+            untimed_in_a_row: 0,
             failing_since: None,
             unreported: 0,
-            report_at: Instant::now(),
+            report_at: Instant::now() + PROGRESS_INTERVAL,
         });
         let mut running: Vec<_> =
             self.slots.iter_mut().map(|slot| Box::pin(drive(slot, self.shared, &local))).collect();
@@ -102,14 +104,24 @@ impl<'a, S: Session> Worker<'a, S> {
 
 async fn drive(slot: &mut Slot<impl Handle>, shared: &Shared<'_>, local: &RefCell<Local<'_>>) {
     let mut now = Instant::now();
+    let mut now_is_stale = false;
     while !shared.has_given_up() {
         let turn = local.borrow_mut().schedule.turn(now);
         match turn {
             Turn::Go(due) => {
                 slot.prepare(shared, &mut local.borrow_mut().chooser);
+                let timed = local.borrow_mut().should_time(slot.operation, shared.time_every);
+                let start = timed.then(|| if now_is_stale { Instant::now() } else { due });
                 let outcome = slot.perform(shared).await;
-                now = Instant::now();
-                local.borrow_mut().record(slot, outcome, due, now, shared);
+                now_is_stale = !timed && outcome.is_ok();
+                if !now_is_stale {
+                    now = Instant::now();
+                }
+                let mut local = local.borrow_mut();
+                local.record(slot, outcome, start.map(|start| now - start), now, shared);
+                if !now_is_stale {
+                    local.show_progress(now, shared);
+                }
             }
             Turn::WaitUntil(due) => {
                 local.borrow_mut().idle.get_or_insert((0, due)).0 += 1;
@@ -128,11 +140,20 @@ fn next_round() -> impl Future<Output = ()> {
 }
 
 impl Local<'_> {
+    /// The first operation of each kind is timed too, so that even a rare kind has a latency.
+    #[inline]
+    fn should_time(&mut self, operation: Operation, time_every: u32) -> bool {
+        let timed = self.untimed_in_a_row + 1 >= time_every || !self.tally.has_latency(operation);
+        self.untimed_in_a_row = if timed { 0 } else { self.untimed_in_a_row + 1 };
+        timed
+    }
+
+    #[inline]
     fn record(
         &mut self,
         slot: &mut Slot<impl Handle>,
         outcome: Result<(), Fault>,
-        due: Instant,
+        latency: Option<Duration>,
         now: Instant,
         shared: &Shared,
     ) {
@@ -141,14 +162,21 @@ impl Local<'_> {
         } else if now - *self.failing_since.get_or_insert(now) >= shared.patience {
             shared.gave_up.store(true, Ordering::Relaxed);
         }
-        let cost = slot.take_cost();
-        match outcome {
-            Ok(()) => self.tally.succeeded(slot.operation, now - due, cost),
-            Err(fault) => {
-                self.tally.failed(|| format!("{} {}: {fault}", slot.operation.name(), escaped(&slot.key)))
-            }
-        }
         self.unreported += 1;
+        let cost = slot.take_cost();
+        if let Err(fault) = outcome {
+            return self
+                .tally
+                .failed(|| format!("{} {}: {fault}", slot.operation.name(), escaped(&slot.key)));
+        }
+        self.tally.succeeded(slot.operation, cost);
+        if let Some(latency) = latency {
+            self.tally.took(slot.operation, latency);
+        }
+    }
+
+    #[inline]
+    fn show_progress(&mut self, now: Instant, shared: &Shared) {
         if now >= self.report_at {
             shared.progress.inc(std::mem::take(&mut self.unreported));
             self.report_at = now + PROGRESS_INTERVAL;
