@@ -1,66 +1,121 @@
 //! Copies to and from memory that others change at the same time.
 //!
-//! `memcpy` would be a data race, and may split a word. These copies keep every aligned word whole. The
-//! portable way is one relaxed atomic per word. On x86-64 the bulk moves 16 aligned bytes at a time in
-//! assembly, which the compiler cannot see into and which behaves as those atomics would.
+//! `memcpy` would be a data race, and may split a word. These copies keep every aligned word whole, by moving
+//! pairs of words that are aligned on the shared side. The portable way is two relaxed atomics. On x86-64 it is
+//! one 16-byte move in assembly, which the compiler cannot see into and which behaves as those atomics would.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+pub use cpu::prefetch;
+
+type Word = [u8; 8];
+
+#[repr(C, align(16))]
+struct Pair([AtomicU64; 2]);
+
+/// At most one word, then aligned pairs, then at most one word.
+#[inline]
+fn split(shared: &[AtomicU64]) -> (&[AtomicU64], &[Pair], &[AtomicU64]) {
+    // SAFETY: a pair is two words and nothing else.
+    unsafe { shared.align_to() }
+}
+
 /// Fills `into`, which is as long as `shared`.
 #[inline]
 pub fn read(shared: &[AtomicU64], into: &mut [u8]) {
-    let into = &mut into.as_chunks_mut::<8>().0[..shared.len()];
-    let bulk = bulk::range(shared);
-    for index in (0..bulk.start).chain(bulk.end..shared.len()) {
-        into[index] = shared[index].load(Relaxed).to_ne_bytes();
-    }
-    for index in bulk.step_by(bulk::WORDS) {
-        // SAFETY: `range` yields whole, aligned blocks within `shared`, and `into` is as long.
-        unsafe { bulk::read(shared.as_ptr().add(index), into.as_mut_ptr().add(index)) };
-    }
+    let words = |shared: &[AtomicU64], into: &mut [Word]| {
+        shared.iter().zip(into).for_each(|(word, into)| *into = word.load(Relaxed).to_ne_bytes());
+    };
+    let pairs = |shared: &[Pair], into: &mut [[Word; 2]]| {
+        shared.iter().zip(into).for_each(|(pair, into)| *into = cpu::load(pair));
+    };
+    let (head, middle, tail) = split(shared);
+    let (into_head, into) = into.as_chunks_mut().0.split_at_mut(head.len());
+    let (into_middle, into_tail) = into.split_at_mut(middle.len() * 2);
+    // The compiler does not unroll a loop around assembly, unless its length is fixed.
+    let (lines, rest) = middle.as_chunks::<4>();
+    let (into_lines, into_rest) = into_middle.as_chunks_mut().0.as_chunks_mut::<4>();
+    words(head, into_head);
+    lines.iter().zip(into_lines).for_each(|(line, into)| pairs(line, into));
+    pairs(rest, into_rest);
+    words(tail, into_tail);
 }
 
 /// Fills `shared` with `from`, which is as long.
 #[inline]
 pub fn write(shared: &[AtomicU64], from: &[u8]) {
-    let from = &from.as_chunks::<8>().0[..shared.len()];
-    let bulk = bulk::range(shared);
-    for index in (0..bulk.start).chain(bulk.end..shared.len()) {
-        shared[index].store(u64::from_ne_bytes(from[index]), Relaxed);
+    let words = |shared: &[AtomicU64], from: &[Word]| {
+        shared.iter().zip(from).for_each(|(word, from)| word.store(u64::from_ne_bytes(*from), Relaxed));
+    };
+    let pairs = |shared: &[Pair], from: &[[Word; 2]]| {
+        shared.iter().zip(from).for_each(|(pair, from)| cpu::store(pair, *from));
+    };
+    let (head, middle, tail) = split(shared);
+    let (from_head, from) = from.as_chunks().0.split_at(head.len());
+    let (from_middle, from_tail) = from.split_at(middle.len() * 2);
+    let (lines, rest) = middle.as_chunks::<4>();
+    let (from_lines, from_rest) = from_middle.as_chunks().0.as_chunks::<4>();
+    words(head, from_head);
+    lines.iter().zip(from_lines).for_each(|(line, from)| pairs(line, from));
+    pairs(rest, from_rest);
+    words(tail, from_tail);
+}
+
+#[cfg(target_arch = "x86_64")]
+mod cpu {
+    use std::arch::asm;
+    use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_prefetch};
+    use std::mem::transmute;
+
+    use super::{Pair, Word};
+
+    const LINE_BYTES: usize = 64;
+    /// Past this the hardware's own prefetcher has caught on.
+    const PREFETCH_BYTES_MAX: usize = 512;
+
+    #[inline]
+    pub(super) fn load(pair: &Pair) -> [Word; 2] {
+        let value: __m128i;
+        // SAFETY: the pair is 16 aligned bytes, and any bits are valid words.
+        unsafe {
+            asm!("movdqa {}, [{}]", out(xmm_reg) value, in(reg) pair, options(nostack, preserves_flags));
+            transmute::<__m128i, [Word; 2]>(value)
+        }
     }
-    for index in bulk.step_by(bulk::WORDS) {
-        // SAFETY: `range` yields whole, aligned blocks within `shared`, and `from` is as long.
-        unsafe { bulk::write(shared.as_ptr().add(index), from.as_ptr().add(index)) };
+
+    #[inline]
+    pub(super) fn store(pair: &Pair, words: [Word; 2]) {
+        // SAFETY: the pair is 16 aligned bytes of atomics, which may change behind a shared reference.
+        unsafe {
+            let value = transmute::<[Word; 2], __m128i>(words);
+            asm!("movdqa [{}], {}", in(reg) pair, in(xmm_reg) value, options(nostack, preserves_flags));
+        }
+    }
+
+    #[inline]
+    pub fn prefetch(start: *const u8, len: usize) {
+        for offset in (0..start.addr() % LINE_BYTES + len.min(PREFETCH_BYTES_MAX)).step_by(LINE_BYTES) {
+            // SAFETY: a prefetch never faults, and every x86-64 has the instruction.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset).cast()) };
+        }
     }
 }
 
-mod bulk {
-    use std::arch::asm;
-    use std::ops::Range;
-    use std::sync::atomic::AtomicU64;
-
-    pub const WORDS: usize = 2;
+#[cfg(not(target_arch = "x86_64"))]
+mod cpu {
+    use super::{Pair, Relaxed, Word};
 
     #[inline]
-    pub fn range(shared: &[AtomicU64]) -> Range<usize> {
-        let start = (shared.as_ptr().addr() / 8 % 2).min(shared.len());
-        start..start + (shared.len() - start) / WORDS * WORDS
+    pub(super) fn load(pair: &Pair) -> [Word; 2] {
+        pair.0.each_ref().map(|word| word.load(Relaxed).to_ne_bytes())
     }
 
     #[inline]
-    pub unsafe fn read(shared: *const AtomicU64, into: *mut [u8; 8]) {
-        // SAFETY: the caller vouches for both pointers.
-        unsafe {
-            asm!("movdqa {x}, [{s}]", "movdqu [{d}], {x}", s = in(reg) shared, d = in(reg) into, x = out(xmm_reg) _, options(nostack, preserves_flags))
-        };
+    pub(super) fn store(pair: &Pair, words: [Word; 2]) {
+        pair.0.iter().zip(words).for_each(|(word, value)| word.store(u64::from_ne_bytes(value), Relaxed));
     }
 
     #[inline]
-    pub unsafe fn write(shared: *const AtomicU64, from: *const [u8; 8]) {
-        // SAFETY: the caller vouches for both pointers.
-        unsafe {
-            asm!("movdqu {x}, [{s}]", "movdqa [{d}], {x}", s = in(reg) from, d = in(reg) shared, x = out(xmm_reg) _, options(nostack, preserves_flags))
-        };
-    }
+    pub fn prefetch(_start: *const u8, _len: usize) {}
 }

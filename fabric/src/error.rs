@@ -25,6 +25,9 @@ pub struct LinkError {
     pub maybe_applied: bool,
 }
 
+/// The cause given after [`Link::close`](crate::Link::close).
+pub(crate) const CLOSED: &str = "the connection to the memory server was closed";
+
 /// Says what was being attempted when a lower layer failed.
 pub(crate) trait Attempt<T> {
     fn attempting(self, action: impl Display) -> Result<T, FabricError>;

@@ -15,13 +15,19 @@
 
 mod batch;
 mod copy;
+mod door;
 mod error;
 mod executor;
+mod handshake;
 mod host;
 mod link;
 mod memory;
 mod options;
+mod pipeline;
 mod pool;
+mod regions;
+mod shm;
+mod tcp;
 mod verb;
 mod view;
 
@@ -43,10 +49,18 @@ pub const REGION_BYTES: u64 = 16 << 20;
 
 /// Opens the client side of a fabric.
 pub fn open(kind: FabricKind, _verbs: &VerbsOptions) -> Result<Arc<dyn Fabric>, FabricError> {
-    Err(FabricError::new(format!("the {kind} fabric is not built yet")))
+    match kind {
+        FabricKind::Shm => Ok(Arc::new(shm::ShmFabric::new())),
+        FabricKind::Tcp => Ok(Arc::new(tcp::TcpFabric::new())),
+        FabricKind::Verbs => Err(FabricError::new("this build has no verbs fabric")),
+    }
 }
 
-/// Reserves a memory server's memory and starts to serve it.
+/// Reserves a memory server's memory and starts to serve it. No region is exposed yet.
 pub fn host(options: &HostOptions) -> Result<Arc<dyn Host>, FabricError> {
-    Err(FabricError::new(format!("the {} fabric is not built yet", options.kind)))
+    match options.kind {
+        FabricKind::Shm => Ok(Arc::new(shm::ShmHost::new(options)?)),
+        FabricKind::Tcp => Ok(Arc::new(tcp::TcpHost::new(options)?)),
+        FabricKind::Verbs => Err(FabricError::new("this build has no verbs fabric")),
+    }
 }

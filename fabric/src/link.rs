@@ -1,5 +1,6 @@
 //! The client's side of every fabric.
 
+use std::borrow::Cow;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -55,6 +56,9 @@ pub trait Link: Send + Sync {
     fn view_mut(&self, _offset: u64, _len: usize) -> Option<ViewMut> {
         None
     }
+
+    /// Hints that this range is about to be read, so that on `shm` the cache misses of several batches overlap.
+    fn prefetch(&self, _offset: u64, _len: usize) {}
 }
 
 /// Names a pending batch to the link that issued it.
@@ -77,6 +81,13 @@ pub struct Completion {
     pub batch: Batch,
     /// Whether every verb took effect.
     pub result: Result<(), LinkError>,
+}
+
+impl Completion {
+    /// A batch of which nothing was sent.
+    pub(crate) fn refused(batch: Batch, cause: impl Into<Cow<'static, str>>) -> Self {
+        Self { batch, result: Err(LinkError { cause: cause.into(), maybe_applied: false }) }
+    }
 }
 
 /// Counts of the batches that were ever [`Posted::Pending`]. They complete in order, so the link is stuck if

@@ -3,10 +3,11 @@
 //! Others change it at any moment, so it is only ever seen as atomic words. Reads acquire and writes release,
 //! which orders one call after another as a queue pair orders verbs.
 
+use std::fs::File;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
 
 use crate::error::Attempt;
 use crate::{FabricError, Verb, copy};
@@ -27,6 +28,27 @@ impl Memory {
         Ok(Self {
             map: map.attempting(format_args!("reserve {bytes} bytes of memory (ask for less)"))?.into(),
         })
+    }
+
+    /// Maps a whole file, which must not shrink.
+    pub(crate) fn shared(file: &File) -> Result<Self, FabricError> {
+        Ok(Self { map: MmapRaw::map_raw(file).attempting("map shared memory")? })
+    }
+
+    /// Asks for transparent huge pages. Without them everything works, with more TLB misses.
+    pub(crate) fn prefer_huge_pages(self) -> Self {
+        let _ = self.map.advise(Advice::HugePage);
+        self
+    }
+
+    /// Gives pages back to the system. They must not be pinned.
+    pub(crate) fn discard(&self, offset: u64, len: usize) {
+        assert!(offset + len as u64 <= self.len(), "{len} bytes at {offset:#x} are out of bounds");
+        // The first advice frees shared memory, and is refused for private memory, which the second frees.
+        let _ = [UncheckedAdvice::Remove, UncheckedAdvice::DontNeed].into_iter().any(|advice| {
+            // SAFETY: the range is within the mapping, and the effect is that of `zero`.
+            unsafe { self.map.unchecked_advise_range(advice, offset as usize, len) }.is_ok()
+        });
     }
 
     /// The size in bytes.
@@ -98,6 +120,12 @@ impl Memory {
             }
             Verb::FetchAdd { add, .. } => local.copy_from_slice(&self.fetch_add(remote, add).to_le_bytes()),
         }
+    }
+
+    /// Starts to load the first cache lines of a range, so that several misses overlap. Any range will do.
+    #[inline]
+    pub(crate) fn prefetch(&self, offset: u64, len: usize) {
+        copy::prefetch(self.start().wrapping_add(offset as usize), len);
     }
 
     pub(crate) fn start(&self) -> *mut u8 {

@@ -18,6 +18,11 @@ pub struct View {
 }
 
 impl View {
+    pub(crate) fn new(owner: Arc<dyn AsRef<Memory> + Send + Sync>, offset: u64, len: usize) -> Option<Self> {
+        let end = offset.checked_add(len as u64)?;
+        (end <= (*owner).as_ref().len()).then_some(Self { owner, offset: offset as usize, len })
+    }
+
     fn start(&self) -> *mut u8 {
         (*self.owner).as_ref().start().wrapping_add(self.offset)
     }
@@ -39,7 +44,7 @@ impl AsRef<[u8]> for View {
 }
 
 /// Bytes of a server's memory that only the holder touches. See [`Link::view_mut`](crate::Link::view_mut).
-pub struct ViewMut(View);
+pub struct ViewMut(pub(crate) View);
 
 impl Deref for ViewMut {
     type Target = [u8];

@@ -1,0 +1,56 @@
+//! The envelope of offers and answers: a version, a fabric, and a body that only that fabric knows.
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::error::Attempt;
+use crate::{FabricError, FabricKind};
+
+/// Covers offers, answers, the `tcp` frames and the `shm` control page.
+const VERSION: u8 = 1;
+
+pub(crate) fn encode(kind: FabricKind, body: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(&(VERSION, kind, body)).expect("plain data always serialises")
+}
+
+/// The fabric that a message is for.
+pub(crate) fn kind(message: &[u8]) -> Result<FabricKind, FabricError> {
+    open(message).map(|(kind, _)| kind)
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(ours: FabricKind, message: &[u8]) -> Result<T, FabricError> {
+    let (theirs, body) = open(message)?;
+    if theirs != ours {
+        let text =
+            format!("one end uses the {theirs} fabric and the other {ours}: give both the same fabric");
+        return Err(FabricError::new(text));
+    }
+    match postcard::take_from_bytes(body) {
+        Ok((body, [])) => Ok(body),
+        _ => Err(malformed()),
+    }
+}
+
+fn open(message: &[u8]) -> Result<(FabricKind, &[u8]), FabricError> {
+    match message {
+        [VERSION, rest @ ..] => postcard::take_from_bytes(rest).map_err(|_| malformed()),
+        [other, ..] => Err(FabricError::new(format!(
+            "the peer speaks fabric protocol {other} and this process {VERSION}: run the same release on both"
+        ))),
+        [] => Err(malformed()),
+    }
+}
+
+pub(crate) fn malformed() -> FabricError {
+    FabricError::new("the peer's fabric handshake is malformed: run the same release on both ends")
+}
+
+/// Bytes that nobody can guess.
+pub(crate) fn random<const N: usize>() -> Result<[u8; N], FabricError> {
+    // The kernel never cuts a request this small short.
+    const { assert!(N <= 256) };
+    let mut bytes = [0; N];
+    rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()))
+        .attempting("get random bytes")?;
+    Ok(bytes)
+}

@@ -1,0 +1,128 @@
+//! The page by which a server tells its clients to stop, even those of its earlier life.
+//!
+//! Each client has one word of it, which holds a random number for as long as the client is welcome. The page is
+//! a named file so that a restarted server can find the old one and clear it before it serves. A living server
+//! holds a lock on its file, so any server that starts also removes those that crashed servers left behind.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+use rustix::fs::OFlags;
+use serde::{Deserialize, Serialize};
+
+use crate::error::Attempt;
+use crate::{FabricError, Memory, handshake};
+
+const CLIENTS_MAX: usize = 4096;
+const PAGE_BYTES: usize = CLIENTS_MAX * 8;
+const PREFIX: &str = "farleaf-control-";
+
+/// A client's word, and what it holds while the client is welcome.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(super) struct Permit {
+    slot: u16,
+    value: u64,
+}
+
+impl Permit {
+    pub fn fits(&self, page: &Memory) -> bool {
+        self.offset() + 8 <= page.len()
+    }
+
+    #[inline]
+    pub fn holds(&self, page: &Memory) -> bool {
+        page.load(self.offset()) == self.value
+    }
+
+    #[inline]
+    fn offset(&self) -> u64 {
+        u64::from(self.slot) * 8
+    }
+}
+
+pub(super) struct ControlPage {
+    pub file: File,
+    path: PathBuf,
+    page: Memory,
+    /// Makes finding a free word and taking it one step.
+    granting: Mutex<()>,
+}
+
+impl ControlPage {
+    pub fn create(name: &str) -> Result<Self, FabricError> {
+        let folder =
+            Some(PathBuf::from("/dev/shm")).filter(|shm| shm.is_dir()).unwrap_or_else(std::env::temp_dir);
+        let family = format!("{PREFIX}{:016x}-", xxhash_rust::xxh3::xxh3_64(name.as_bytes()));
+        clear_old_pages(&folder, &family).attempting(format_args!(
+            "shut out the clients of an earlier server through {}",
+            folder.display()
+        ))?;
+        let path = folder.join(format!("{family}{:016x}", u64::from_le_bytes(handshake::random()?)));
+        let create = || {
+            let file = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+            file.lock()?;
+            // Written, not just sized, so that a full file system is an error here and not a SIGBUS later.
+            file.write_all_at(&[0; PAGE_BYTES], 0).map(|()| file)
+        };
+        let file = create()
+            .inspect_err(|_| drop(fs::remove_file(&path)))
+            .attempting(format_args!("create {} (make room there, or use the tcp fabric)", path.display()))?;
+        Ok(Self { page: Memory::shared(&file)?, file, path, granting: Mutex::new(()) })
+    }
+
+    pub fn grant(&self) -> Result<Permit, FabricError> {
+        let value = u64::from_le_bytes(handshake::random()?) | 1;
+        let _granting = self.granting.lock();
+        let mut permits = (0..CLIENTS_MAX as u16).map(|slot| Permit { slot, value });
+        let permit = permits.find(|permit| self.page.load(permit.offset()) == 0).ok_or_else(|| {
+            FabricError::new(format!("the memory server has {CLIENTS_MAX} shm clients already: close some"))
+        })?;
+        self.page.store(permit.offset(), value);
+        Ok(permit)
+    }
+
+    pub fn revoke(&self, permit: Permit) {
+        self.page.compare_swap(permit.offset(), permit.value, 0);
+    }
+
+    /// Revokes every permit and removes the file.
+    pub fn retire(&self) {
+        self.page.zero(0, PAGE_BYTES);
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// Clears and removes this user's pages that are of `family`, or whose server has died.
+fn clear_old_pages(folder: &Path, family: &str) -> io::Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let name = entry.file_name();
+        let Some(name) = name.to_str().filter(|name| name.starts_with(PREFIX)) else { continue };
+        let clear = || {
+            let about = entry.metadata()?;
+            // A page that is being created is locked before it gets its length.
+            if about.is_file()
+                && about.uid() == rustix::process::geteuid().as_raw()
+                && about.len() == PAGE_BYTES as u64
+            {
+                let no_follow = OFlags::NOFOLLOW.bits() as i32;
+                let file = OpenOptions::new().write(true).custom_flags(no_follow).open(entry.path())?;
+                if name.starts_with(family) || file.try_lock().is_ok() {
+                    file.write_all_at(&[0; PAGE_BYTES], 0)?;
+                    fs::remove_file(entry.path())?;
+                }
+            }
+            io::Result::Ok(())
+        };
+        match clear() {
+            Err(error) if error.kind() != ErrorKind::NotFound && name.starts_with(family) => {
+                return Err(error);
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}

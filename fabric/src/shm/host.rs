@@ -1,0 +1,133 @@
+//! Admits `shm` clients, and learns when they have stopped.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::fd::OwnedFd;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixListener};
+use std::sync::{Arc, OnceLock};
+
+use rustix::fs::{MemfdFlags, Mode, SealFlags};
+use rustix::io::Errno;
+use rustix::net::RecvFlags;
+
+use super::control::{ControlPage, Permit};
+use super::{Answer, handover};
+use crate::door::{Door, Invitation};
+use crate::error::Attempt;
+use crate::tcp::TcpHost;
+use crate::{Attachment, FabricError, FabricKind, Host, HostOptions, Memory, handshake, regions};
+
+pub(crate) struct ShmHost {
+    /// Owns the mapping, and serves the clients that cannot share it.
+    tcp: TcpHost,
+    file: Arc<File>,
+    control: Arc<ControlPage>,
+    socket: String,
+    door: Door,
+}
+
+impl ShmHost {
+    pub fn new(options: &HostOptions) -> Result<Self, FabricError> {
+        let bytes = regions::memory_bytes(options.regions)?;
+        let file = create_memory(bytes).attempting(format_args!("create {bytes} bytes of shared memory"))?;
+        let socket = format!("farleaf-{:032x}", u128::from_le_bytes(handshake::random()?));
+        let listener =
+            SocketAddr::from_abstract_name(&socket).and_then(|address| UnixListener::bind_addr(&address));
+        Ok(Self {
+            tcp: TcpHost::over(Memory::shared(&file)?, options)?,
+            door: Door::open(listener.attempting("listen on a Unix socket")?)?,
+            control: Arc::new(ControlPage::create(&options.name)?),
+            file: Arc::new(file),
+            socket,
+        })
+    }
+}
+
+/// A memfd has no name to leak and is not bound by the size of `/dev/shm`. Sealed, it cannot shrink under a mapping.
+fn create_memory(bytes: u64) -> io::Result<File> {
+    let file =
+        File::from(rustix::fs::memfd_create("farleaf", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+    rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR)?;
+    file.set_len(bytes)?;
+    rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
+}
+
+impl Host for ShmHost {
+    fn memory(&self) -> &Memory {
+        self.tcp.memory()
+    }
+
+    fn expose(&self, regions: Range<usize>) -> Result<(), FabricError> {
+        self.tcp.expose(regions)
+    }
+
+    fn discard(&self, region: usize) {
+        self.tcp.discard(region);
+    }
+
+    fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError> {
+        if handshake::kind(offer)? == FabricKind::Tcp {
+            return self.tcp.admit(offer);
+        }
+        handshake::decode::<()>(FabricKind::Shm, offer)?;
+        let permit = self.control.grant()?;
+        let socket = Arc::new(OnceLock::new());
+        let invitation = self.door.invite({
+            let (seat, file, control) = (socket.clone(), self.file.clone(), self.control.clone());
+            move |socket| match handover::send(&socket, [&file, &control.file]) {
+                Ok(()) => drop(seat.set(socket)),
+                Err(error) => tracing::warn!(%error, "cannot hand the memory to a shm client"),
+            }
+        });
+        let invitation = invitation.inspect_err(|_| self.control.revoke(permit))?;
+        let answer = Answer {
+            socket: self.socket.clone(),
+            pass: invitation.pass,
+            permit,
+            reach: self.tcp.exposed.snapshot(),
+        };
+        let attachment = ShmAttachment { invitation, control: self.control.clone(), permit, socket };
+        Ok((Box::new(attachment), handshake::encode(FabricKind::Shm, &answer)))
+    }
+
+    fn verbs_executed(&self) -> u64 {
+        self.tcp.verbs_executed()
+    }
+}
+
+impl Drop for ShmHost {
+    fn drop(&mut self) {
+        self.control.retire();
+    }
+}
+
+struct ShmAttachment {
+    invitation: Invitation,
+    control: Arc<ControlPage>,
+    permit: Permit,
+    /// Set once the client has been given the memory.
+    socket: Arc<OnceLock<OwnedFd>>,
+}
+
+impl Attachment for ShmAttachment {
+    fn try_fence(&mut self) -> bool {
+        self.invitation.withdraw();
+        // A living client sees this at its next batch, and closes its link.
+        self.control.revoke(self.permit);
+        self.socket.get().is_none_or(|socket| {
+            matches!(
+                rustix::net::recv(socket, &mut [0; 64], RecvFlags::DONTWAIT),
+                Ok((0, _)) | Err(Errno::CONNRESET)
+            )
+        })
+    }
+}
+
+impl Drop for ShmAttachment {
+    fn drop(&mut self) {
+        self.try_fence();
+    }
+}

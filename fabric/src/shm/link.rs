@@ -1,0 +1,154 @@
+//! Runs a batch at once, on the caller's thread. A batch that only reads needs no lock and no atomic update.
+
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, OnceLock};
+use std::task::{Context, Poll};
+
+use super::control::Permit;
+use super::writers::{Lane, Writers};
+use crate::error::CLOSED;
+use crate::regions::Reach;
+use crate::{Batch, Completion, Link, LinkError, Memory, Posted, Progress, Ticket, Verb, View, ViewMut};
+
+const REVOKED: &str = "the memory server has stopped, restarted or shut this client out";
+
+pub(super) struct ShmLink(Arc<Mapping>);
+
+/// Views share it, so it may outlive the link.
+struct Mapping {
+    memory: Memory,
+    reach: Reach,
+    control: Memory,
+    permit: Permit,
+    writers: Writers,
+    cause: OnceLock<&'static str>,
+}
+
+impl ShmLink {
+    pub fn new(memory: Memory, reach: Reach, control: Memory, permit: Permit, socket: UnixStream) -> Self {
+        let writers = Writers::new(socket);
+        Self(Arc::new(Mapping { memory, reach, control, permit, writers, cause: OnceLock::new() }))
+    }
+}
+
+impl Mapping {
+    #[inline]
+    fn is_open(&self) -> bool {
+        !self.writers.is_closed() && self.permit.holds(&self.control)
+    }
+
+    /// Returns the first cause that was ever given.
+    #[cold]
+    fn close(&self, cause: &'static str) -> &'static str {
+        let cause = self.cause.get_or_init(|| cause);
+        self.writers.close();
+        cause
+    }
+
+    #[inline]
+    fn run(&self, verbs: &[Verb], buffer: &mut [u8]) -> Result<(), LinkError> {
+        if !self.is_open() {
+            return Err(LinkError { cause: self.close(REVOKED).into(), maybe_applied: false });
+        }
+        verbs.iter().for_each(|verb| self.memory.execute(*verb, buffer));
+        // If a new server has started meanwhile, this batch read stale bytes or wrote where nobody will look.
+        if !self.permit.holds(&self.control) {
+            return Err(LinkError { cause: self.close(REVOKED).into(), maybe_applied: true });
+        }
+        Ok(())
+    }
+}
+
+impl Link for ShmLink {
+    fn post(&self, mut batch: Batch) -> Posted {
+        let mapping = &*self.0;
+        let (verbs, buffer) = batch.parts();
+        let mut writes = false;
+        for verb in verbs.iter() {
+            if let Err(fault) = verb.check(buffer.len(), |region| mapping.reach.contains(region)) {
+                return Posted::Done(Completion::refused(batch, mapping.close(fault)));
+            }
+            match *verb {
+                Verb::Read { remote, len, .. } if verbs.len() > 1 => mapping.memory.prefetch(remote, len),
+                Verb::Read { .. } => {}
+                _ => writes = true,
+            }
+        }
+        let lane = writes.then(|| mapping.writers.enter());
+        let result = mapping.run(verbs, buffer);
+        if let Some(lane) = lane {
+            mapping.writers.leave(lane);
+        }
+        Posted::Done(Completion { batch, result })
+    }
+
+    fn poll(&self, ticket: Ticket, _: &mut Context<'_>) -> Poll<Completion> {
+        panic!("{ticket:?} is from another link: shm issues none")
+    }
+
+    fn abandon(&self, _: Ticket) {}
+
+    /// Also notices a revoked permit, so that a watchdog lets the server fence an idle client.
+    fn progress(&self) -> Progress {
+        self.is_closed();
+        Progress::default()
+    }
+
+    fn close(&self) {
+        self.0.close(CLOSED);
+    }
+
+    fn is_closed(&self) -> bool {
+        let closed = !self.0.is_open();
+        if closed {
+            self.0.close(REVOKED);
+        }
+        closed
+    }
+
+    fn view(&self, offset: u64, len: usize) -> Option<View> {
+        View::new(self.0.clone(), offset, len)
+            .filter(|_| self.0.reach.covers(offset, len) && !self.is_closed())
+    }
+
+    fn view_mut(&self, offset: u64, len: usize) -> Option<ViewMut> {
+        let writer = Arc::new(Writer { lane: self.0.writers.enter(), mapping: self.0.clone() });
+        View::new(writer, offset, len)
+            .filter(|_| self.0.reach.covers(offset, len) && !self.is_closed())
+            .map(ViewMut)
+    }
+
+    fn prefetch(&self, offset: u64, len: usize) {
+        self.0.memory.prefetch(offset, len);
+    }
+}
+
+impl Drop for ShmLink {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+impl AsRef<Memory> for Mapping {
+    fn as_ref(&self) -> &Memory {
+        &self.memory
+    }
+}
+
+/// Keeps the socket open for as long as a mutable view lives.
+struct Writer {
+    mapping: Arc<Mapping>,
+    lane: Lane,
+}
+
+impl AsRef<Memory> for Writer {
+    fn as_ref(&self) -> &Memory {
+        &self.mapping.memory
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.mapping.writers.leave(self.lane);
+    }
+}
