@@ -62,6 +62,12 @@ impl Batch {
         self.verbs().iter().map(|verb| verb.span().2 as u64).sum()
     }
 
+    /// The buffer's address and local key, if it is registered with a NIC.
+    #[cfg(feature = "verbs")]
+    pub(crate) fn registered(&self) -> Option<(u64, u32)> {
+        self.0.space.registered()
+    }
+
     /// Applies [`Verb::check`] to every verb.
     #[inline]
     pub fn check(&self, reachable: impl Fn(usize) -> bool) -> Result<(), &'static str> {

@@ -24,11 +24,15 @@ mod link;
 mod memory;
 mod options;
 mod pipeline;
+#[cfg_attr(not(feature = "verbs"), expect(dead_code, unused_imports, reason = "only verbs registers"))]
 mod pool;
+pub mod rdma;
 mod regions;
 mod shm;
 mod tcp;
 mod verb;
+#[cfg_attr(not(feature = "verbs"), path = "verbs/absent.rs")]
+mod verbs;
 mod view;
 
 use std::sync::Arc;
@@ -48,11 +52,11 @@ pub use view::{View, ViewMut};
 pub const REGION_BYTES: u64 = 16 << 20;
 
 /// Opens the client side of a fabric.
-pub fn open(kind: FabricKind, _verbs: &VerbsOptions) -> Result<Arc<dyn Fabric>, FabricError> {
+pub fn open(kind: FabricKind, verbs: &VerbsOptions) -> Result<Arc<dyn Fabric>, FabricError> {
     match kind {
         FabricKind::Shm => Ok(Arc::new(shm::ShmFabric::new())),
         FabricKind::Tcp => Ok(Arc::new(tcp::TcpFabric::new())),
-        FabricKind::Verbs => Err(FabricError::new("this build has no verbs fabric")),
+        FabricKind::Verbs => verbs::open(verbs),
     }
 }
 
@@ -61,6 +65,6 @@ pub fn host(options: &HostOptions) -> Result<Arc<dyn Host>, FabricError> {
     match options.kind {
         FabricKind::Shm => Ok(Arc::new(shm::ShmHost::new(options)?)),
         FabricKind::Tcp => Ok(Arc::new(tcp::TcpHost::new(options)?)),
-        FabricKind::Verbs => Err(FabricError::new("this build has no verbs fabric")),
+        FabricKind::Verbs => verbs::host(options),
     }
 }

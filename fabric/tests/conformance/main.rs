@@ -8,6 +8,8 @@ mod operations;
 mod rig;
 mod shm;
 mod tcp;
+#[cfg(feature = "verbs")]
+mod verbs;
 
 /// Makes three tests of each named function, which takes the fabric.
 macro_rules! on_every_fabric {

@@ -1,0 +1,106 @@
+//! Setting up RDMA, and failing to.
+
+use std::process::Command;
+
+use farleaf_fabric::FabricKind::Verbs;
+use farleaf_fabric::{BufferPool, HostOptions, Role, Verb, VerbsOptions, rdma};
+use rustix::process::{Resource, Rlimit, setrlimit};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+
+use crate::rig::{Client, options, pair, refusal, start};
+
+/// Runs a test again in a process of its own, which `prepare` may set up. True in that process.
+fn is_alone(test: &str, prepare: impl FnOnce(&mut Command)) -> bool {
+    if std::env::var_os("FARLEAF_TEST_ALONE").is_some() {
+        return true;
+    }
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    prepare(command.args(["--include-ignored", "--exact", test]).env("FARLEAF_TEST_ALONE", "1"));
+    let output = command.output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && text.contains("1 passed"), "{text}");
+    false
+}
+
+#[test]
+fn a_missing_library_is_named() {
+    // The loader stops at the first file of that name, and this one is no library.
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("libibverbs.so.1"), "").unwrap();
+    if is_alone("verbs::a_missing_library_is_named", |command| {
+        _ = command.env("LD_LIBRARY_PATH", folder.path())
+    }) {
+        assert!(
+            refusal(farleaf_fabric::open(Verbs, &VerbsOptions::default())).contains("cannot load libibverbs")
+        );
+    }
+}
+
+#[test]
+fn a_missing_device_is_an_error_with_a_way_out() {
+    let verbs = VerbsOptions { device: Some("no_such_device".into()), ..VerbsOptions::default() };
+    assert!(refusal(farleaf_fabric::open(Verbs, &verbs)).contains("shm or tcp"));
+    assert!(refusal(farleaf_fabric::host(&HostOptions { verbs, ..options(Verbs) })).contains("shm or tcp"));
+}
+
+#[test]
+#[ignore = "needs an RDMA device"]
+fn a_low_locked_memory_limit_is_named_with_the_need_and_the_fix() {
+    if !is_alone("verbs::a_low_locked_memory_limit_is_named_with_the_need_and_the_fix", |_| {}) {
+        return;
+    }
+    let mut sets = capabilities(None).unwrap();
+    sets.effective.remove(CapabilitySet::IPC_LOCK);
+    set_capabilities(None, sets).unwrap();
+    let limit = |kib: u64| {
+        setrlimit(Resource::Memlock, Rlimit { current: Some(kib << 10), maximum: Some(kib << 10) })
+    };
+
+    limit(2048).unwrap();
+    let text = refusal(farleaf_fabric::host(&options(Verbs)).unwrap().expose(0..1));
+    let need_kib: u64 = text.split("at least ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+    assert!(
+        text.contains("limit is 2048 KiB") && text.contains("ulimit -l") && need_kib >= 3 << 14,
+        "{text}"
+    );
+
+    // A client starts within this limit, and its pool grows until it meets it.
+    let fabric = farleaf_fabric::open(Verbs, &VerbsOptions::default()).unwrap();
+    let batches: Result<Vec<_>, _> = (0..8).map(|_| fabric.buffers().borrow(Role::Bulk)).collect();
+    assert!(refusal(batches).contains("limit is 2048 KiB"));
+    fabric.buffers().borrow(Role::Bulk).unwrap();
+
+    limit(0).unwrap();
+    assert!(refusal(farleaf_fabric::open(Verbs, &VerbsOptions::default())).contains("limit is 0 KiB"));
+}
+
+#[test]
+#[ignore = "needs an RDMA device"]
+fn ends_with_different_mtus_move_large_values() {
+    let chosen = rdma::choose(&rdma::ports().unwrap(), &VerbsOptions::default()).unwrap();
+    let pinned = |mtu| VerbsOptions {
+        device: Some(chosen.port.device.clone()),
+        port: Some(chosen.port.number),
+        gid_index: Some(chosen.gid.index),
+        mtu: Some(mtu),
+    };
+    for (host_mtu, client_mtu) in [(256, 4096), (4096, 512)] {
+        let host = start(&HostOptions { verbs: pinned(host_mtu), ..options(Verbs) });
+        let client = Client::over(farleaf_fabric::open(Verbs, &pinned(client_mtu)).unwrap(), &*host);
+        let len = 16 << 10;
+        let there_and_back =
+            [Verb::Write { remote: 0, local: 0, len }, Verb::Read { remote: 0, local: len, len }];
+        let mut batch = client.batch(Role::Record, there_and_back);
+        fastrand::Rng::with_seed(6).fill(batch.bytes_mut());
+        let batch = client.run(batch).unwrap();
+        assert!(batch.bytes()[..len] == batch.bytes()[len..]);
+    }
+}
+
+#[test]
+#[ignore = "needs an RDMA device"]
+fn an_unregistered_buffer_is_refused() {
+    let (_host, client) = pair(Verbs);
+    let error = client.run(BufferPool::unregistered().borrow(Role::Leaf).unwrap()).unwrap_err();
+    assert!(error.cause.contains("this fabric's pool") && !error.maybe_applied);
+}
