@@ -1,8 +1,7 @@
 //! The client's side of every fabric.
 
 use std::borrow::Cow;
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
 
 use crate::{Batch, BufferPool, FabricError, LinkError, View, ViewMut};
 
@@ -25,7 +24,7 @@ pub trait Dialing: Send {
     fn finish(self: Box<Self>, answer: &[u8], host: &str) -> Result<Box<dyn Link>, FabricError>;
 }
 
-/// One connection to one server, shared by all threads of a process. Use it through [`InFlight`].
+/// One connection to one server, shared by all threads of a process. Use it through [`InFlight`](crate::InFlight).
 pub trait Link: Send + Sync {
     /// Queues a batch, or runs it at once. Never waits for the network, however much is queued.
     fn post(&self, batch: Batch) -> Posted;
@@ -98,43 +97,4 @@ pub struct Progress {
     pub posted: u64,
     /// Batches that have succeeded or failed.
     pub completed: u64,
-}
-
-/// A posted batch, as a future for any executor. Dropping it abandons the batch, which is still sent.
-#[must_use = "dropping this abandons the batch"]
-pub struct InFlight<'a> {
-    link: &'a dyn Link,
-    posted: Option<Posted>,
-}
-
-impl<'a> InFlight<'a> {
-    /// Posts at once, not at the first poll, so the order of these calls is the order of the batches.
-    #[inline]
-    pub fn post(link: &'a dyn Link, batch: Batch) -> Self {
-        Self { link, posted: Some(link.post(batch)) }
-    }
-}
-
-impl Future for InFlight<'_> {
-    type Output = Result<Batch, LinkError>;
-
-    #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        if let Some(Posted::Pending(ticket)) = self.posted {
-            self.posted = Some(Posted::Done(ready!(self.link.poll(ticket, cx))));
-        }
-        match self.posted.take() {
-            Some(Posted::Done(Completion { batch, result })) => Poll::Ready(result.map(|()| batch)),
-            _ => panic!("a batch was polled after it had completed"),
-        }
-    }
-}
-
-impl Drop for InFlight<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        if let Some(Posted::Pending(ticket)) = self.posted {
-            self.link.abandon(ticket);
-        }
-    }
 }

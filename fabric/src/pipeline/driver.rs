@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 use std::os::fd::AsFd;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
@@ -18,7 +18,7 @@ pub(super) struct Shared<T> {
     /// Outlives the transport, since the leader may be asleep on it when the link closes.
     descriptor: Arc<dyn AsFd + Send + Sync>,
     pub reaper: ThreadKey,
-    this: std::sync::Weak<Self>,
+    this: Weak<Self>,
 }
 
 impl<T: Transport> Shared<T> {

@@ -9,8 +9,6 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use std::sync::{Arc, OnceLock};
 
 use rustix::fs::{MemfdFlags, Mode, SealFlags};
-use rustix::io::Errno;
-use rustix::net::RecvFlags;
 
 use super::control::{ControlPage, Permit};
 use super::{Answer, handover};
@@ -117,12 +115,7 @@ impl Attachment for ShmAttachment {
         self.invitation.withdraw();
         // A living client sees this at its next batch, and closes its link.
         self.control.revoke(self.permit);
-        self.socket.get().is_none_or(|socket| {
-            matches!(
-                rustix::net::recv(socket, &mut [0; 64], RecvFlags::DONTWAIT),
-                Ok((0, _)) | Err(Errno::CONNRESET)
-            )
-        })
+        self.socket.get().is_none_or(super::has_hung_up)
     }
 }
 

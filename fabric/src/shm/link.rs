@@ -88,9 +88,11 @@ impl Link for ShmLink {
 
     fn abandon(&self, _: Ticket) {}
 
-    /// Also notices a revoked permit, so that a watchdog lets the server fence an idle client.
+    /// Also notices a server that has died, and a revoked permit, so that an idle client can be fenced.
     fn progress(&self) -> Progress {
-        self.is_closed();
+        if !self.0.is_open() || super::has_hung_up(&self.0.writers.socket) {
+            self.0.close(REVOKED);
+        }
         Progress::default()
     }
 

@@ -15,6 +15,10 @@ mod host;
 mod link;
 mod writers;
 
+use std::os::fd::AsFd;
+
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use client::ShmFabric;
@@ -30,4 +34,9 @@ struct Answer {
     pass: Pass,
     permit: control::Permit,
     reach: Reach,
+}
+
+/// Whether the other end has shut the socket, or died. Does not block.
+fn has_hung_up(socket: impl AsFd) -> bool {
+    matches!(recv(socket, &mut [0; 64], RecvFlags::DONTWAIT), Ok((0, _)) | Err(Errno::CONNRESET))
 }

@@ -17,7 +17,7 @@ const LANES: usize = 16;
 pub(super) struct Writers {
     closed: AtomicBool,
     lanes: [CachePadded<AtomicUsize>; LANES],
-    socket: UnixStream,
+    pub socket: UnixStream,
 }
 
 /// Proof of having been counted in, which must be given to `leave`.

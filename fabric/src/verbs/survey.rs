@@ -14,7 +14,7 @@ use crate::rdma::{Gid, GidKind, Port};
 pub(super) fn devices() -> Result<DeviceList, FabricError> {
     let cause = match DeviceList::new() {
         Ok(list) if !list.is_empty() => return Ok(list),
-        Ok(_) => "libibverbs lists none (is the package ibverbs-providers installed?)".into(),
+        Ok(_) => "libibverbs lists none (if there is one, install ibverbs-providers)".into(),
         Err(error) => match &error.0 {
             // This is how the loader says that it found no library.
             GetDeviceListErrorKind::Ibverbs(cause)

@@ -5,6 +5,7 @@ mod failures;
 mod handshakes;
 mod local;
 mod operations;
+mod processes;
 mod rig;
 mod shm;
 mod tcp;

@@ -1,6 +1,7 @@
 //! A host and a client in one process.
 
 use std::net::Ipv4Addr;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
@@ -104,4 +105,26 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 /// The text of the error that `result` must be.
 pub fn refusal<T>(result: Result<T, farleaf_fabric::FabricError>) -> String {
     result.err().expect("this must be refused").to_string()
+}
+
+const CHILD: &str = "FARLEAF_TEST_CHILD";
+
+/// A command that runs the current test in a process of its own, or None in that process.
+pub fn rerun() -> Option<Command> {
+    std::env::var_os(CHILD).is_none().then(|| {
+        let mut command = Command::new(std::env::current_exe().unwrap());
+        let test = std::thread::current().name().unwrap().to_owned();
+        command.args(["--include-ignored", "--exact", "--color=never", &test]).env(CHILD, "1");
+        command
+    })
+}
+
+/// Has the current test pass in a process of its own, which `prepare` may set up. True in that process.
+pub fn is_alone(prepare: impl FnOnce(&mut Command)) -> bool {
+    let Some(mut command) = rerun() else { return true };
+    prepare(&mut command);
+    let output = command.output().unwrap();
+    let text = String::from_utf8_lossy(&output.stdout);
+    assert!(output.status.success() && text.contains("1 passed"), "{text}");
+    false
 }

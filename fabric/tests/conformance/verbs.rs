@@ -1,35 +1,18 @@
 //! Setting up RDMA, and failing to.
 
-use std::process::Command;
-
 use farleaf_fabric::FabricKind::Verbs;
 use farleaf_fabric::{BufferPool, HostOptions, Role, Verb, VerbsOptions, rdma};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-use crate::rig::{Client, options, pair, refusal, start};
-
-/// Runs a test again in a process of its own, which `prepare` may set up. True in that process.
-fn is_alone(test: &str, prepare: impl FnOnce(&mut Command)) -> bool {
-    if std::env::var_os("FARLEAF_TEST_ALONE").is_some() {
-        return true;
-    }
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    prepare(command.args(["--include-ignored", "--exact", test]).env("FARLEAF_TEST_ALONE", "1"));
-    let output = command.output().unwrap();
-    let text = String::from_utf8_lossy(&output.stdout);
-    assert!(output.status.success() && text.contains("1 passed"), "{text}");
-    false
-}
+use crate::rig::{Client, is_alone, options, pair, refusal, start};
 
 #[test]
 fn a_missing_library_is_named() {
     // The loader stops at the first file of that name, and this one is no library.
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("libibverbs.so.1"), "").unwrap();
-    if is_alone("verbs::a_missing_library_is_named", |command| {
-        _ = command.env("LD_LIBRARY_PATH", folder.path())
-    }) {
+    if is_alone(|command| _ = command.env("LD_LIBRARY_PATH", folder.path())) {
         assert!(
             refusal(farleaf_fabric::open(Verbs, &VerbsOptions::default())).contains("cannot load libibverbs")
         );
@@ -46,7 +29,7 @@ fn a_missing_device_is_an_error_with_a_way_out() {
 #[test]
 #[ignore = "needs an RDMA device"]
 fn a_low_locked_memory_limit_is_named_with_the_need_and_the_fix() {
-    if !is_alone("verbs::a_low_locked_memory_limit_is_named_with_the_need_and_the_fix", |_| {}) {
+    if !is_alone(|_| {}) {
         return;
     }
     let mut sets = capabilities(None).unwrap();
