@@ -1,1 +1,37 @@
 //! Addresses, bands, and the bytes of Farleaf's nodes, entries and log records.
+//!
+//! Everything here is pure: no I/O, no clock. Every parser takes bytes that may be torn, stale or
+//! reused for something else, and either proves them whole or says why not. `docs/formats.md` draws
+//! each format.
+
+mod address;
+mod band;
+mod board;
+mod entry;
+mod geometry;
+mod header;
+mod node;
+mod patch;
+mod record;
+mod server_map;
+mod slot;
+mod stamp;
+mod value;
+mod words;
+
+pub use address::{Address, NodeRef, REGION_BYTES, REGIONS_MAX, SERVERS_MAX, ServerId, TreeId};
+pub use band::{Band, NODE_BYTES, Pool};
+pub use board::{BOARD_ROW_BYTES, BoardRow, EPOCH_BYTES, Epochs};
+pub use entry::{Entry, Form, Stored, entry_bytes};
+pub use geometry::{Geometry, KEY_BYTES_MAX, VALUE_BYTES_MAX};
+pub use header::{Header, Offer, Previous, Right, Shape, Target, Unreadable};
+pub use node::{Node, Rewrite, write_node};
+pub use patch::{Edit, NoRoom, Patch};
+pub use record::{
+    Allocation, BadRecord, Op, Ops, RECORD_HEADER_BYTES, RecordWriter, open_record, record_bytes,
+};
+pub use server_map::ServerMap;
+pub use slot::{SLOT_BYTES, SLOTS_MAX, Slot};
+pub use stamp::{LockToken, SEATS_MAX, Seat, Stamp};
+pub use value::{Body, Intent, Piece, PieceHead, Pieces, TransactionId, Value};
+pub use words::{checksum, mix, round_to_word, word_at};

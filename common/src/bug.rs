@@ -1,0 +1,54 @@
+//! Deliberate bugs, by which the simulator proves that its checks can fail.
+//!
+//! The switch needs both the `simulation` feature and debug assertions. In any other build
+//! [`Bug::is_on`] is the constant `false`, and the faulty branches are not compiled in.
+
+/// A rule of the protocol that can be broken on purpose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Bug {
+    /// A warm get trusts an entry without its checksum.
+    NoChecksum,
+    /// A lock is released before the change is written.
+    UnlockBeforeWrite,
+    /// A silent client's locks are freed without fencing it.
+    BreakLockUnfenced,
+    /// A write is acknowledged before it is synced.
+    AckBeforeSync,
+    /// A pointer to another server is written before its target is durable.
+    PointerBeforeTarget,
+    /// A sibling on another server is used before its split is durable.
+    SiblingBeforeSplit,
+    /// Memory on another server is freed before the removal of the pointer to it is durable.
+    FreeBeforeUnlink,
+    /// A node is taken for whichever generation lives at its address.
+    NoGenerationCheck,
+    /// An entry that moves is left valid in its old place.
+    NoWipe,
+    /// A transaction commits without validating its reads.
+    NoReadValidation,
+}
+
+#[cfg(all(feature = "simulation", debug_assertions))]
+thread_local!(static ACTIVE: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) });
+
+#[cfg(all(feature = "simulation", debug_assertions))]
+impl Bug {
+    /// Switches one bug, or none, on for this thread.
+    pub fn set(bug: Option<Self>) {
+        ACTIVE.set(bug);
+    }
+
+    /// Whether to break the rule.
+    pub fn is_on(self) -> bool {
+        ACTIVE.get() == Some(self)
+    }
+}
+
+#[cfg(not(all(feature = "simulation", debug_assertions)))]
+impl Bug {
+    /// Whether to break the rule: never, in this build.
+    #[inline(always)]
+    pub const fn is_on(self) -> bool {
+        false
+    }
+}

@@ -1,0 +1,137 @@
+//! A flat folder of files. Nothing is durable until it is synced, and a name until the folder is.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use crate::{ErrorKind, Result};
+
+/// A server's data folder. Every call may block.
+pub trait Disk: Send + Sync {
+    /// How to name a file of this folder to an operator.
+    fn path(&self, name: &str) -> String;
+    /// The names of the files, sorted.
+    fn list(&self) -> io::Result<Vec<String>>;
+    /// Opens a file that exists, to read and write.
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Creates an empty file, or empties one.
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Renames a file, replacing any of that name in the same step.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Removes a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// Makes creations, renames and removals durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// An open file.
+pub trait File: Send + Sync {
+    /// The file's size.
+    fn bytes(&self) -> io::Result<u64>;
+    /// Fills `into`, or fails.
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
+    /// Writes all of `from`, or fails.
+    fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()>;
+    /// Cuts the file to `bytes`.
+    fn truncate(&self, bytes: u64) -> io::Result<()>;
+    /// Makes the contents and the size durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A real folder, private to its owner and locked against other processes.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    locked: fs::File,
+}
+
+impl Folder {
+    /// Opens the folder, creating it if need be.
+    pub fn open(path: &Path) -> Result<Self> {
+        let failed = |error| {
+            ErrorKind::Setup.because(format_args!("cannot use {} as a data folder: {error}", path.display()))
+        };
+        let path = std::path::absolute(path).map_err(failed)?;
+        create_durably(&path).map_err(failed)?;
+        let locked = fs::File::open(&path).map_err(failed)?;
+        match locked.try_lock() {
+            Ok(()) => Ok(Self { path, locked }),
+            Err(fs::TryLockError::Error(error)) => Err(failed(error)),
+            Err(fs::TryLockError::WouldBlock) => Err(ErrorKind::Setup.because(format_args!(
+                "{} is in use by another process; stop that one, or give each server its own --dir",
+                path.display()
+            ))),
+        }
+    }
+
+    fn open_with(&self, name: &str, create: bool) -> io::Result<Box<dyn File>> {
+        let mut options = fs::OpenOptions::new();
+        options.read(true).write(true).create(create).truncate(create).mode(0o600);
+        Ok(Box::new(options.open(self.path.join(name))?))
+    }
+}
+
+/// A folder's own name is only as durable as its parent's last sync.
+fn create_durably(path: &Path) -> io::Result<()> {
+    let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
+    create_durably(parent)?;
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    fs::File::open(parent)?.sync_all()
+}
+
+impl Disk for Folder {
+    fn path(&self, name: &str) -> String {
+        self.path.join(name).display().to_string()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        let names =
+            fs::read_dir(&self.path)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+        let mut names = names.collect::<io::Result<Vec<_>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_with(name, false)
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_with(name, true)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        fs::remove_file(self.path.join(name))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.locked.sync_all()
+    }
+}
+
+impl File for fs::File {
+    fn bytes(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(into, offset)
+    }
+
+    fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        self.write_all_at(from, offset)
+    }
+
+    fn truncate(&self, bytes: u64) -> io::Result<()> {
+        self.set_len(bytes)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}

@@ -1,0 +1,276 @@
+//! A server's durable state: a manifest, the checkpoint files that it names, and a write-ahead log.
+//!
+//! The manifest is replaced in one atomic step, and is the only authority. A file is synced before a
+//! manifest names it; a file that it does not name is an orphan; a file that it names must be whole.
+//! The one exception is the end of the last log segment, which a crash may have torn.
+//!
+//! Opening takes two steps, so that a server that refuses to start has changed nothing: [`Journal::load`]
+//! and the reading methods first, then [`Journal::start`].
+
+mod file;
+mod wal;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+pub use self::file::{FORMAT_VERSION, Identity};
+use self::file::{Files, Kind};
+pub use self::wal::{Frame, Wal};
+use crate::{Disk, ErrorKind, Mark, Result};
+
+const MANIFEST: &str = "MANIFEST";
+const NEW_MANIFEST: &str = "MANIFEST.new";
+const SPARE: &str = "wal-spare";
+
+/// Which server a folder belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    /// The coordinator.
+    Coordinator,
+    /// A memory server.
+    Memserver,
+}
+
+/// A checkpoint file, as a manifest names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FileRef {
+    number: u64,
+    check: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Segment {
+    number: u64,
+    /// Its length, once nothing more will be appended.
+    sealed_bytes: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Manifest {
+    next_number: u64,
+    segments: Vec<Segment>,
+    files: BTreeMap<u32, FileRef>,
+    /// The server's own state as of the start of the first segment.
+    state: Vec<u8>,
+}
+
+fn segment_name(number: u64) -> String {
+    format!("wal-{number:08}")
+}
+
+fn file_name(key: u32, file: FileRef) -> String {
+    format!("region-{key:05}-{:08}", file.number)
+}
+
+fn is_ours(name: &str) -> bool {
+    name.starts_with("wal-") || name.starts_with("region-")
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    postcard::to_stdvec(value).expect("stored state has no unsized sequences")
+}
+
+/// A data folder. Its methods block.
+pub struct Journal {
+    files: Files,
+    kind: Kind,
+    manifest: Manifest,
+    has_spare: bool,
+    /// A commit failed part-way, so the disk may hold a newer manifest, whose files are no orphans.
+    in_doubt: bool,
+}
+
+impl Journal {
+    /// Reads the manifest. `None` if the folder has never been used.
+    pub fn load(disk: Arc<dyn Disk>, owner: Owner) -> Result<Option<Self>> {
+        let (mut files, kind) = (Files { disk, identity: None }, Kind::Manifest(owner));
+        let names = files.list()?;
+        if !names.iter().any(|name| name == MANIFEST || is_ours(name)) {
+            return Ok(None);
+        }
+        let (identity, body, _) = files.read_whole(MANIFEST, kind)?;
+        files.identity = Some(identity);
+        let manifest = postcard::from_bytes(&body).map_err(|error| files.damaged(MANIFEST, error))?;
+        Ok(Some(Self { files, kind, manifest, has_spare: false, in_doubt: false }))
+    }
+
+    /// Marks an unused folder as belonging to `identity`.
+    pub fn create(
+        disk: Arc<dyn Disk>,
+        owner: Owner,
+        identity: Identity,
+        state: &impl Serialize,
+    ) -> Result<Self> {
+        let files = Files { disk, identity: Some(identity) };
+        let mut journal = Self {
+            files,
+            kind: Kind::Manifest(owner),
+            manifest: Manifest::default(),
+            has_spare: false,
+            in_doubt: false,
+        };
+        journal.commit(Manifest { state: encode(state), ..Manifest::default() })?;
+        Ok(journal)
+    }
+
+    /// Whose folder this is.
+    pub fn identity(&self) -> Identity {
+        self.files.identity.expect("a journal's manifest has been read or written")
+    }
+
+    /// Fails, naming the manifest, unless the folder belongs to `cluster`.
+    pub fn expect_cluster(&self, cluster: u64) -> Result<()> {
+        match self.identity().cluster {
+            ours if ours == cluster => Ok(()),
+            ours => Err(ErrorKind::Refused.because(format_args!(
+                "{} belongs to cluster {ours:016x}, but the coordinator's cluster is {cluster:016x}; \
+                 check --dir here and on the coordinator",
+                self.files.disk.path(MANIFEST)
+            ))),
+        }
+    }
+
+    /// The state that was stored with the last checkpoint.
+    pub fn state<T: DeserializeOwned>(&self) -> Result<T> {
+        postcard::from_bytes(&self.manifest.state).map_err(|error| self.files.damaged(MANIFEST, error))
+    }
+
+    /// The checkpoint's files.
+    pub fn files(&self) -> &BTreeMap<u32, FileRef> {
+        &self.manifest.files
+    }
+
+    /// Hands `decode` the contents of a checkpoint file. If it objects, the error names the file.
+    pub fn read_file<T>(
+        &self,
+        key: u32,
+        file: FileRef,
+        decode: impl FnOnce(&[u8]) -> Result<T, String>,
+    ) -> Result<T> {
+        let name = file_name(key, file);
+        match self.files.read_whole(&name, Kind::Checkpoint)? {
+            (_, body, check) if check == file.check => {
+                decode(&body).map_err(|why| self.files.damaged(&name, why))
+            }
+            _ => Err(self.files.damaged(&name, "it is not the file that the manifest names")),
+        }
+    }
+
+    /// Writes and syncs a checkpoint file. It is an orphan until [`Self::commit_checkpoint`] names it.
+    pub fn write_file(&mut self, key: u32, body: &[u8]) -> Result<FileRef> {
+        let mut file = FileRef { number: self.take_number(), check: 0 };
+        file.check = self.files.write_whole(&file_name(key, file), Kind::Checkpoint, body)?;
+        Ok(file)
+    }
+
+    /// Hands `apply` every frame of the log, and notes where the last segment really ends.
+    pub fn replay(&mut self, mut apply: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
+        for segment in &mut self.manifest.segments {
+            segment.sealed_bytes = Some(wal::read(&self.files, *segment, &mut apply)?);
+        }
+        Ok(())
+    }
+
+    /// Hands `apply` every frame of the segments that a checkpoint is to replace.
+    pub fn read_sealed(&self, mut apply: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
+        self.sealed().try_for_each(|segment| wal::read(&self.files, segment, &mut apply).map(drop))
+    }
+
+    fn sealed(&self) -> impl Iterator<Item = Segment> {
+        self.manifest.segments.iter().copied().filter(|segment| segment.sealed_bytes.is_some())
+    }
+
+    /// The size of the segments that a checkpoint is to replace.
+    pub fn sealed_bytes(&self) -> u64 {
+        self.sealed().filter_map(|segment| segment.sealed_bytes).sum()
+    }
+
+    /// After [`Self::replay`]: makes what was replayed durable, removes orphans and opens a new segment.
+    pub fn start(&mut self) -> Result<Wal> {
+        // A killed process leaves unsynced frames and renames in the page cache. They count from now on.
+        self.files.sync_folder()?;
+        if let Some(&Segment { number, sealed_bytes: Some(bytes) }) = self.manifest.segments.last() {
+            wal::cut(&self.files, &segment_name(number), bytes)?;
+        }
+        for _ in 0..self.remove_orphans()? {
+            Mark::OrphanRemoved.hit();
+        }
+        self.open_segment()
+    }
+
+    /// Seals the segment that `wal` writes, and points it at a new one. After an error, `wal` is unusable.
+    pub fn rotate(&mut self, wal: &mut Wal) -> Result<()> {
+        if let Some(last) = self.manifest.segments.last_mut() {
+            last.sealed_bytes = Some(wal.bytes());
+        }
+        *wal = self.open_segment()?;
+        Ok(())
+    }
+
+    fn open_segment(&mut self) -> Result<Wal> {
+        let number = self.take_number();
+        let spare = std::mem::take(&mut self.has_spare).then_some(SPARE);
+        let wal = Wal::create(&self.files, number, spare)?;
+        let mut manifest = self.manifest.clone();
+        manifest.segments.push(Segment { number, sealed_bytes: None });
+        self.commit(manifest)?;
+        Ok(wal)
+    }
+
+    /// Replaces the sealed segments with `files` and `state`, in one step.
+    pub fn commit_checkpoint(&mut self, files: BTreeMap<u32, FileRef>, state: &impl Serialize) -> Result<()> {
+        let (sealed, segments): (Vec<_>, _) =
+            self.manifest.segments.iter().partition(|segment| segment.sealed_bytes.is_some());
+        self.commit(Manifest {
+            next_number: self.manifest.next_number,
+            segments,
+            files,
+            state: encode(state),
+        })?;
+        // Syncing bytes that overwrite a file takes half the time of syncing bytes that extend it.
+        if let Some(Segment { number, .. }) = sealed.last() {
+            self.has_spare = self.files.disk.rename(&segment_name(*number), SPARE).is_ok();
+        }
+        self.remove_orphans().map(drop)
+    }
+
+    /// Removes the files of a checkpoint that failed.
+    pub fn abandon_checkpoint(&mut self) -> Result<()> {
+        if self.in_doubt {
+            self.commit(self.manifest.clone())?;
+        }
+        self.remove_orphans().map(drop)
+    }
+
+    fn take_number(&mut self) -> u64 {
+        self.manifest.next_number += 1;
+        self.manifest.next_number
+    }
+
+    fn commit(&mut self, manifest: Manifest) -> Result<()> {
+        self.files.write_whole(NEW_MANIFEST, self.kind, &encode(&manifest))?;
+        // The names of new files must be durable before a manifest that needs them can be.
+        self.files.sync_folder()?;
+        self.in_doubt = true;
+        self.files.disk.rename(NEW_MANIFEST, MANIFEST).map_err(|error| self.files.failed(MANIFEST, error))?;
+        self.files.sync_folder()?;
+        (self.manifest, self.in_doubt) = (manifest, false);
+        Ok(())
+    }
+
+    fn remove_orphans(&self) -> Result<usize> {
+        let mut orphans: BTreeSet<_> = self.files.list()?.into_iter().filter(|name| is_ours(name)).collect();
+        let segments = self.manifest.segments.iter().map(|segment| segment_name(segment.number));
+        let files = self.manifest.files.iter().map(|(&key, &file)| file_name(key, file));
+        for name in segments.chain(files).chain(self.has_spare.then(|| SPARE.to_owned())) {
+            orphans.remove(&name);
+        }
+        for name in &orphans {
+            self.files.disk.remove(name).map_err(|error| self.files.failed(name, error))?;
+        }
+        Ok(orphans.len())
+    }
+}

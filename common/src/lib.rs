@@ -1,0 +1,26 @@
+//! Errors, settings, control messages and log files that Farleaf's processes share.
+//!
+//! Protocol logic reaches time, tasks, sockets and files only through [`Runtime`] and [`Disk`], so the
+//! simulator runs the very code that ships.
+
+mod bug;
+mod deadline;
+mod disk;
+mod error;
+pub mod journal;
+mod mark;
+pub mod net;
+pub mod protocol;
+pub mod rpc;
+mod runtime;
+mod settings;
+mod system;
+
+pub use bug::Bug;
+pub use deadline::Deadline;
+pub use disk::{Disk, File, Folder};
+pub use error::{Error, ErrorKind, Result};
+pub use mark::Mark;
+pub use runtime::{BoxFuture, Channel, Runtime};
+pub use settings::{Durability, FabricKind, Settings, Token};
+pub use system::System;

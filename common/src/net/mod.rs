@@ -1,0 +1,69 @@
+//! Control connections over TCP: a handshake that proves the cluster token, then frames.
+//!
+//! A stranger costs one small task for a few seconds at most, and learns only the protocol version.
+
+mod frames;
+mod handshake;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+pub use frames::FRAME_BYTES_MAX;
+pub use handshake::PROTOCOL_VERSION;
+
+use crate::{Channel, ErrorKind, Result, Token};
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
+const STRANGERS_MAX: usize = 512;
+
+/// The host part of `host:port`, without the brackets of an IPv6 address.
+pub fn host_of(address: &str) -> &str {
+    address.rsplit_once(':').map_or(address, |(host, _)| host).trim_matches(['[', ']'])
+}
+
+pub(crate) async fn connect(address: String, token: Token) -> Result<Channel> {
+    let connecting = async {
+        let mut stream = TcpStream::connect(&address).await.map_err(|error| match error.kind() {
+            std::io::ErrorKind::InvalidInput => {
+                ErrorKind::InvalidInput.because("an address has the form host:port")
+            }
+            _ => ErrorKind::Unavailable.because(error),
+        })?;
+        handshake::as_client(&mut stream, &token).await?;
+        Ok(frames::start(stream))
+    };
+    let silent =
+        |_| Err(ErrorKind::Unavailable.because(format_args!("no answer within {HANDSHAKE_TIMEOUT:?}")));
+    timeout(HANDSHAKE_TIMEOUT, connecting).await.unwrap_or_else(silent)
+}
+
+/// Hands `serve` every connection that proves `token`. It runs on tokio until it is dropped.
+pub async fn accept(listener: TcpListener, token: Token, serve: impl Fn(Channel) + Send + Sync + 'static) {
+    let shared = Arc::new((token, serve));
+    let strangers = Arc::new(Semaphore::new(STRANGERS_MAX));
+    while let Ok(permit) = strangers.clone().acquire_owned().await {
+        let (mut stream, peer) = match listener.accept().await {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                // Most likely out of file descriptors, which closing connections will cure.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        let shared = shared.clone();
+        tokio::spawn(async move {
+            let (token, serve) = &*shared;
+            match timeout(HANDSHAKE_TIMEOUT, handshake::as_server(&mut stream, token)).await {
+                Ok(Ok(())) => serve(frames::start(stream)),
+                Ok(Err(error)) => tracing::debug!(%peer, %error, "refused a connection"),
+                Err(_) => tracing::debug!(%peer, "closed a silent connection"),
+            }
+            drop(permit);
+        });
+    }
+}

@@ -1,0 +1,71 @@
+//! A connection to the coordinator that comes back after it breaks.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::protocol::coordinator::{Describe, Request};
+use crate::rpc::{Call, Caller};
+use crate::{ErrorKind, Result, Runtime};
+
+/// Calls the coordinator of one cluster: the first that it meets at its address.
+pub struct CoordinatorClient {
+    runtime: Arc<dyn Runtime>,
+    address: String,
+    state: tokio::sync::Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    cluster: Option<u64>,
+    caller: Option<Arc<Caller>>,
+}
+
+impl CoordinatorClient {
+    /// A client that connects when it is first used.
+    pub fn new(runtime: Arc<dyn Runtime>, address: String) -> Self {
+        Self { runtime, address, state: tokio::sync::Mutex::default() }
+    }
+
+    /// See [`Caller::call`].
+    pub async fn call<C: Call<Service = Request>>(&self, call: C, limit: Duration) -> Result<C::Reply> {
+        let caller = self.caller(limit).await?;
+        caller.call(call, limit).await.inspect_err(|error| Self::distrust(&caller, error.kind()))
+    }
+
+    /// See [`Caller::call_once`].
+    pub async fn call_once<C: Call<Service = Request>>(&self, call: C, limit: Duration) -> Result<C::Reply> {
+        let caller = self.caller(limit).await?;
+        caller.call_once(call, limit).await.inspect_err(|error| Self::distrust(&caller, error.kind()))
+    }
+
+    /// A host that lost power never closes its connections, so silence must.
+    fn distrust(caller: &Caller, kind: ErrorKind) {
+        if matches!(kind, ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
+            caller.close();
+        }
+    }
+
+    async fn caller(&self, limit: Duration) -> Result<Arc<Caller>> {
+        let connecting = async {
+            let mut state = self.state.lock().await;
+            if let Some(caller) = state.caller.clone().filter(|caller| !caller.is_closed()) {
+                return Ok(caller);
+            }
+            let caller = Caller::connect(&self.runtime, "the coordinator", &self.address).await?;
+            let cluster = caller.call(Describe, limit).await?.id;
+            if *state.cluster.get_or_insert(cluster) != cluster {
+                return Err(ErrorKind::Refused.because(format_args!(
+                    "{} now serves another cluster; restart it with its old --dir, or restart this process",
+                    caller.peer()
+                )));
+            }
+            Ok(state.caller.insert(Arc::new(caller)).clone())
+        };
+        self.runtime.within(limit, connecting).await.unwrap_or_else(|| {
+            Err(ErrorKind::Unavailable.because(format_args!(
+                "cannot reach the coordinator at {}: no answer in time; check that it is running",
+                self.address
+            )))
+        })
+    }
+}

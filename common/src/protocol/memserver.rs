@@ -1,0 +1,206 @@
+//! What can be asked of a memory server. All but [`Hello`] and [`GetStatus`] need a session.
+
+use std::ops::Range;
+
+use farleaf_layout::{Allocation, Pool, Seat, ServerId, ServerMap, TreeId};
+use serde::{Deserialize, Serialize};
+
+use crate::Error;
+use crate::rpc::service;
+
+service! {
+    /// A request to a memory server.
+    Request {
+        Hello => Welcome,
+        GetStatus => Status,
+        Heartbeat => Pulse,
+        Flush => u64,
+        Lease => Leased,
+        GiveBack => (),
+        ListAllocations => Vec<Allocation>,
+        SweepDone => (),
+        Tidy => (),
+        PrepareSnapshot => (),
+        OpenSnapshot => (),
+        CloseSnapshot => (),
+        Goodbye => (),
+    }
+}
+
+/// Opens a session, which lasts as long as the control connection.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Hello {
+    /// The cluster that the client means.
+    pub cluster: u64,
+    /// The server that the client means.
+    pub server: ServerId,
+    /// The client's process.
+    pub pid: u32,
+    /// The client's half of the fabric's handshake.
+    pub offer: Vec<u8>,
+}
+
+/// The reply to [`Hello`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Welcome {
+    /// Names the session among all that this server ever had.
+    pub session: SessionId,
+    /// The client's ring and board row.
+    pub seat: Seat,
+    /// Seeds the checks of the session's records.
+    pub nonce: u64,
+    /// Where the session's first record goes.
+    pub position: u64,
+    /// Every ring's frontier is at least this.
+    pub floor: u64,
+    /// Where things are in the server's memory.
+    pub map: ServerMap,
+    /// The server's half of the fabric's handshake.
+    pub answer: Vec<u8>,
+    /// Why the server takes no writes, if it takes none.
+    pub read_only: Option<Error>,
+    /// How full it is.
+    pub usage: Usage,
+}
+
+/// A session. Later sessions of a server have larger ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SessionId {
+    /// The run of the server.
+    pub incarnation: u64,
+    /// The session's number within that run.
+    pub number: u64,
+}
+
+/// How full a server is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// All its data regions.
+    pub capacity_bytes: u64,
+    /// Nodes, with the places that clients have leased for them.
+    pub node_bytes: u64,
+    /// Extents, with the space that clients have leased for them.
+    pub extent_bytes: u64,
+    /// The newest snapshot that is open on it, or 0.
+    pub newest_snapshot: u64,
+}
+
+/// Asks for a server's figures, once it has drained what is in its rings.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetStatus;
+
+/// A memory server's figures.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Status {
+    /// All its data regions.
+    pub capacity_bytes: u64,
+    /// What is allocated in each [`Pool`], by [`Pool::index`].
+    pub pool_bytes: [u64; Pool::ALL.len()],
+    /// What is kept only for open snapshots.
+    pub snapshot_bytes: u64,
+    /// Regions that hold nodes or extents.
+    pub regions_in_use: u32,
+    /// Open sessions.
+    pub clients: u32,
+    /// What was drained from the rings and is not yet synced.
+    pub log_lag_bytes: u64,
+    /// What the next recovery would replay.
+    pub wal_bytes: u64,
+    /// Syncs of the log since the server started.
+    pub syncs: u64,
+    /// Checkpoints since the server started.
+    pub checkpoints: u64,
+    /// Checkpoints that failed since the server started.
+    pub checkpoint_failures: u64,
+    /// Verbs that the server's own CPU has executed.
+    pub verbs_executed: u64,
+    /// Why the server is not fit for writes, if it is not.
+    pub trouble: Option<Error>,
+}
+
+impl Status {
+    /// What is allocated to nodes and extents, or kept for snapshots.
+    pub fn used_bytes(&self) -> u64 {
+        self.pool_bytes.iter().sum::<u64>() + self.snapshot_bytes
+    }
+}
+
+/// Keeps the session alive.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heartbeat {
+    /// Whether this client would run a sweep.
+    pub can_sweep: bool,
+}
+
+/// The reply to [`Heartbeat`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Pulse {
+    /// How full the server is.
+    pub usage: Usage,
+    /// Something may have leaked: this client is to sweep, and then say [`SweepDone`].
+    pub sweep: bool,
+}
+
+/// Makes every record that is now complete in any ring durable. The reply is the caller's frontier.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Flush;
+
+/// Asks for free memory. What the session does not claim in a record comes back when it ends.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Lease {
+    /// Which kind.
+    pub pool: Pool,
+    /// The smallest range that is of use.
+    pub min_bytes: u64,
+    /// How much to give in all, if there is plenty.
+    pub want_bytes: u64,
+}
+
+/// The reply to [`Lease`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Leased {
+    /// Offsets in the server's memory. There are none if it is full.
+    pub ranges: Vec<Range<u64>>,
+    /// How full it is now.
+    pub usage: Usage,
+}
+
+/// Returns leased memory.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GiveBack(pub Vec<Range<u64>>);
+
+/// Asks for the next page of allocations, once all that is in the rings is durable. An empty page is the last.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListAllocations {
+    /// The lowest offset to list.
+    pub from: u64,
+    /// Only this tree's, if it is given.
+    pub tree: Option<TreeId>,
+}
+
+/// Ends the sweep that a [`Pulse`] asked for.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SweepDone {
+    /// If not, somebody will be asked again.
+    pub finished: bool,
+}
+
+/// Has the server return its empty regions now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Tidy;
+
+/// Holds writers back, until [`OpenSnapshot`] or for a short time, so that all servers can cut together.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PrepareSnapshot(pub u64);
+
+/// Starts the epoch. The reply comes once every write of earlier epochs has landed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OpenSnapshot(pub u64);
+
+/// Gives a prepared or open snapshot up.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CloseSnapshot(pub u64);
+
+/// Says that the client leaves nothing half done, so the end of its session calls for no sweep.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Goodbye;

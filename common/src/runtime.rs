@@ -1,0 +1,69 @@
+//! All that protocol logic may ask of the outside world, apart from memory and files.
+
+use std::pin::{Pin, pin};
+use std::time::Duration;
+
+use futures_util::future::{Either, select};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::Result;
+
+/// A future that can be stored or spawned.
+pub type BoxFuture<T> = Pin<Box<dyn Future<Output = T> + Send>>;
+
+/// An authenticated control connection: frames in order, until either end drops it.
+#[derive(Debug)]
+pub struct Channel {
+    /// Frames to the peer.
+    pub outgoing: mpsc::UnboundedSender<Vec<u8>>,
+    /// Frames from the peer.
+    pub incoming: mpsc::Receiver<Vec<u8>>,
+}
+
+/// One process's clock, tasks, randomness and sockets. Its futures run on any executor.
+pub trait Runtime: Send + Sync {
+    /// Monotonic time since some moment in the past.
+    fn now(&self) -> Duration;
+    /// Milliseconds since 1970, by this host's clock.
+    fn wall_ms(&self) -> u64;
+    /// Waits for at least `duration`.
+    fn sleep(&self, duration: Duration) -> BoxFuture<()>;
+    /// Runs a task in the background.
+    fn spawn_boxed(&self, task: BoxFuture<()>);
+    /// Runs a job where it may block.
+    fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
+    /// A number that nobody can predict.
+    fn random(&self) -> u64;
+    /// A cheap random number, for spreading retries.
+    fn jitter(&self) -> u64;
+    /// This process's id.
+    fn pid(&self) -> u32;
+    /// Opens a control connection. It fails rather than hang.
+    fn connect(&self, address: &str) -> BoxFuture<Result<Channel>>;
+}
+
+impl dyn Runtime {
+    /// Runs a task in the background.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        self.spawn_boxed(Box::pin(task));
+    }
+
+    /// Starts `job` where it may block. The future gives its result.
+    pub fn unblock<T, F>(&self, job: F) -> impl Future<Output = T> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        let (sender, receiver) = oneshot::channel();
+        self.spawn_blocking(Box::new(move || drop(sender.send(job()))));
+        async { receiver.await.expect("a blocking job does not panic") }
+    }
+
+    /// The output of `future`, or `None` if `limit` passes first.
+    pub async fn within<T>(&self, limit: Duration, future: impl Future<Output = T>) -> Option<T> {
+        match select(pin!(future), self.sleep(limit)).await {
+            Either::Left((output, _)) => Some(output),
+            Either::Right(_) => None,
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The real [`Runtime`]: one background thread for the whole process, whatever executor callers use.
+
+use std::sync::{Arc, OnceLock};
+use std::task::Poll;
+use std::time::{Duration, Instant, SystemTime};
+
+use tokio::runtime::Handle;
+
+use crate::{BoxFuture, Channel, ErrorKind, Result, Runtime, Token, net};
+
+/// Timers round up to a millisecond, so waits shorter than this give the core away instead.
+const YIELD_BELOW: Duration = Duration::from_micros(100);
+
+/// The operating system.
+#[derive(Debug)]
+pub struct System {
+    handle: Handle,
+    started: Instant,
+    token: Token,
+}
+
+impl System {
+    /// A runtime whose connections prove `token`.
+    pub fn start(token: Token) -> Result<Arc<Self>> {
+        static BACKGROUND: OnceLock<std::io::Result<tokio::runtime::Runtime>> = OnceLock::new();
+        let background = BACKGROUND.get_or_init(|| {
+            tokio::runtime::Builder::new_multi_thread()
+                .worker_threads(1)
+                .thread_name("farleaf")
+                .enable_all()
+                .build()
+        });
+        match background {
+            Ok(background) => {
+                Ok(Arc::new(Self { handle: background.handle().clone(), started: Instant::now(), token }))
+            }
+            Err(error) => {
+                Err(ErrorKind::Setup.because(format_args!("cannot start a background thread: {error}")))
+            }
+        }
+    }
+
+    /// The tokio runtime behind this one, for listeners and signals.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+}
+
+pub(crate) fn random_bytes<const N: usize>() -> [u8; N] {
+    let mut bytes = [0; N];
+    // The kernel fills up to 256 bytes in one call, and fails only if interrupted before it is seeded.
+    rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty()))
+        .expect("the kernel provides getrandom");
+    bytes
+}
+
+impl Runtime for System {
+    fn now(&self) -> Duration {
+        self.started.elapsed()
+    }
+
+    fn wall_ms(&self) -> u64 {
+        SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
+    }
+
+    fn sleep(&self, duration: Duration) -> BoxFuture<()> {
+        if duration >= YIELD_BELOW {
+            let _inside = self.handle.enter();
+            return Box::pin(tokio::time::sleep(duration));
+        }
+        let mut end = None;
+        Box::pin(std::future::poll_fn(move |context| {
+            if end.is_some_and(|end| Instant::now() >= end) {
+                return Poll::Ready(());
+            }
+            end.get_or_insert_with(|| Instant::now() + duration);
+            std::thread::yield_now();
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }))
+    }
+
+    fn spawn_boxed(&self, task: BoxFuture<()>) {
+        self.handle.spawn(task);
+    }
+
+    fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
+        self.handle.spawn_blocking(job);
+    }
+
+    fn random(&self) -> u64 {
+        u64::from_le_bytes(random_bytes())
+    }
+
+    fn jitter(&self) -> u64 {
+        fastrand::u64(..)
+    }
+
+    fn pid(&self) -> u32 {
+        std::process::id()
+    }
+
+    fn connect(&self, address: &str) -> BoxFuture<Result<Channel>> {
+        let connecting = self.handle.spawn(net::connect(address.to_owned(), self.token.clone()));
+        Box::pin(async { connecting.await.map_err(|error| ErrorKind::Unavailable.because(error))? })
+    }
+}

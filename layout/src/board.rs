@@ -1,0 +1,72 @@
+//! The words that a memory server writes and its clients READ.
+//!
+//! Both carry a checksum, since soft-RoCE may tear even a single word.
+
+use crate::words::{checksum, set_word, word_at};
+
+/// The size of a [`BoardRow`].
+pub const BOARD_ROW_BYTES: usize = 24;
+/// The size of [`Epochs`].
+pub const EPOCH_BYTES: usize = 24;
+
+fn seal(first: u64, second: u64) -> [u8; 24] {
+    let mut bytes = [0; 24];
+    set_word(&mut bytes, 0, first);
+    set_word(&mut bytes, 8, second);
+    let check = checksum(&bytes[..16], 0);
+    set_word(&mut bytes, 16, check);
+    bytes
+}
+
+fn open(bytes: &[u8]) -> Option<(u64, u64)> {
+    (bytes.len() >= 24 && word_at(bytes, 16) == checksum(&bytes[..16], 0))
+        .then(|| (word_at(bytes, 0), word_at(bytes, 8)))
+}
+
+/// What everybody may know about a seat.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct BoardRow {
+    /// Every record of this ring that starts before this position is durable.
+    pub frontier: u64,
+    /// The process in the seat, for error messages.
+    pub pid: u32,
+}
+
+impl BoardRow {
+    /// The row as it is stored.
+    pub fn to_bytes(self) -> [u8; BOARD_ROW_BYTES] {
+        seal(self.frontier, u64::from(self.pid))
+    }
+
+    /// `None` if the read was torn.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        open(bytes).map(|(frontier, pid)| Self { frontier, pid: pid as u32 })
+    }
+}
+
+/// What a writer must know about snapshots, read under each lock.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Epochs {
+    /// The epoch in which writes happen now. Snapshot `e` sees the writes of epochs before `e`.
+    pub current: u64,
+    /// The newest open snapshot, or 0 if there is none.
+    pub newest_open: u64,
+    /// A snapshot is being opened, and writers must wait for the cut.
+    pub cutting: bool,
+}
+
+impl Epochs {
+    /// The words as they are stored.
+    pub fn to_bytes(self) -> [u8; EPOCH_BYTES] {
+        seal(self.current << 1 | u64::from(self.cutting), self.newest_open)
+    }
+
+    /// `None` if the read was torn.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        open(bytes).map(|(word, newest_open)| Self {
+            current: word >> 1,
+            newest_open,
+            cutting: word & 1 == 1,
+        })
+    }
+}

@@ -1,0 +1,112 @@
+//! A whole node: reading it as of one moment, and writing it anew.
+//!
+//! The words of one READ arrive in any order, so a whole header and whole entries may still come
+//! from different moments. The header's digest rules that out.
+
+use crate::{
+    Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable, entry,
+    entry_bytes,
+};
+
+/// A header with exactly the entries that belong to it.
+#[derive(Clone, Copy, Debug)]
+pub struct Node<'a> {
+    /// The header.
+    pub header: Header<'a>,
+    image: &'a [u8],
+}
+
+impl<'a> Node<'a> {
+    /// Validates a local copy of a node.
+    pub fn parse(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
+        let header = Header::parse(image, node).map_err(|why| match why {
+            Unreadable::Short(_) => Unreadable::Torn,
+            other => other,
+        })?;
+        let mut digest = 0u64;
+        for slot in header.slots() {
+            let entry = Entry::parse_seeded(image, slot, header.shape.entry_seed(node, slot.offset()));
+            digest = digest.wrapping_add(entry.ok_or(Unreadable::Torn)?.check);
+        }
+        if digest == header.digest { Ok(Self { header, image }) } else { Err(Unreadable::Torn) }
+    }
+
+    /// Finds the parts without proving them. Only for images that were validated before.
+    pub fn parse_unchecked(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
+        Header::parse_unchecked(image, node).map(|header| Self { header, image })
+    }
+
+    /// The entries, in no order.
+    pub fn entries(&self) -> impl Iterator<Item = Entry<'a>> + use<'a> {
+        let image = self.image;
+        self.header.slots().filter_map(move |slot| Entry::parse_unchecked(image, slot))
+    }
+
+    /// The entry of `key`.
+    pub fn find(&self, key: &[u8]) -> Option<Entry<'a>> {
+        self.entries().find(|entry| entry.key == key)
+    }
+
+    /// The keys and what is stored under them, in key order.
+    pub fn sorted(&self) -> Vec<(&'a [u8], Stored<'a>)> {
+        let mut entries = Vec::with_capacity(self.header.slots().len());
+        entries.extend(self.entries().map(|entry| (entry.key, entry.stored)));
+        entries.sort_unstable_by_key(|&(key, _)| key);
+        entries
+    }
+}
+
+/// The new contents of a node.
+#[derive(Clone, Copy, Debug)]
+pub struct Rewrite<'a> {
+    /// The header.
+    pub shape: Shape<'a>,
+    /// The entries, with distinct keys.
+    pub entries: &'a [(&'a [u8], Stored<'a>)],
+}
+
+impl Rewrite<'_> {
+    /// How much of a node this takes.
+    pub fn bytes(&self) -> usize {
+        self.shape.header_bytes(self.entries.len()) + self.body_bytes()
+    }
+
+    fn body_bytes(&self) -> usize {
+        self.entries.iter().map(|(key, stored)| entry_bytes(key.len(), stored.bytes.len())).sum()
+    }
+
+    /// The directory that the node will have.
+    pub fn slots(&self, geometry: &Geometry) -> impl Iterator<Item = Slot> {
+        self.entries.iter().scan(geometry.node_bytes, |floor, (key, stored)| {
+            let bytes = entry_bytes(key.len(), stored.bytes.len());
+            *floor -= bytes;
+            Some(Slot::new(geometry.fingerprint(key), *floor, bytes))
+        })
+    }
+}
+
+/// Logs a header, then entries packed at the node's end. They must fit, and the place must hold no
+/// valid entry: it is newly allocated, or [`RecordWriter::wipe`] came first.
+pub fn write_node(record: &mut RecordWriter<'_>, geometry: &Geometry, node: NodeRef, contents: &Rewrite<'_>) {
+    assert!(contents.bytes() <= geometry.node_bytes, "a node's contents must fit it");
+    let (stamp, shape) = (record.stamp(), &contents.shape);
+    let body_start = geometry.node_bytes - contents.body_bytes();
+    let header_at = record.write(node.offset(), shape.header_bytes(contents.entries.len()));
+    let body_at = record.write(node.offset() + body_start as u64, contents.body_bytes());
+
+    let mut slots = [Slot::default(); SLOTS_MAX];
+    let mut digest = 0u64;
+    let body = record.bytes_mut(body_at);
+    for (index, (slot, &(key, stored))) in contents.slots(geometry).zip(contents.entries).enumerate() {
+        let out = &mut body[slot.offset() - body_start..][..slot.bytes()];
+        digest = digest.wrapping_add(entry::encode(
+            out,
+            shape.entry_seed(node, slot.offset()),
+            stamp,
+            key,
+            stored,
+        ));
+        slots[index] = slot;
+    }
+    shape.encode(record.bytes_mut(header_at), node, stamp, digest, &slots[..contents.entries.len()]);
+}

@@ -1,0 +1,179 @@
+//! Changing a few entries of a node in place.
+//!
+//! At most one valid entry may exist for a key, and a group of edits must show all at once. So the
+//! writes go in this order: wipe the entries that retire, then the header, then the new entries. A
+//! reader that meets a gap between the steps sees something invalid, and tries again.
+
+use crate::header::{VOLATILE_END, volatile_words};
+use crate::{Entry, Geometry, Header, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, entry, entry_bytes};
+
+/// One key's change. The keys of a patch are distinct.
+#[derive(Clone, Copy, Debug)]
+pub struct Edit<'a> {
+    /// The key.
+    pub key: &'a [u8],
+    /// Its entry now.
+    pub old: Option<Entry<'a>>,
+    /// What it will hold.
+    pub new: Option<Stored<'a>>,
+}
+
+impl Edit<'_> {
+    fn new_bytes(&self) -> Option<usize> {
+        self.new.map(|stored| entry_bytes(self.key.len(), stored.bytes.len()))
+    }
+
+    /// The old entry's slot, if the new entry has just its size.
+    fn kept_slot(&self) -> Option<Slot> {
+        self.old.map(|old| old.slot).filter(|slot| Some(slot.bytes()) == self.new_bytes())
+    }
+}
+
+/// The node has no gap for an entry; it must be compacted or split.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct NoRoom;
+
+/// Edits that have found their places in a node.
+#[derive(Debug)]
+pub struct Patch<'a> {
+    header: &'a Header<'a>,
+    shape: Shape<'a>,
+    edits: &'a [Edit<'a>],
+    /// `None` while the directory stays as it is, which is the common case of an update.
+    moved: Option<Moved>,
+}
+
+#[derive(Debug)]
+struct Moved {
+    slots: [Slot; SLOTS_MAX],
+    count: usize,
+    /// For each edit, where its new entry goes.
+    places: [Slot; Patch::EDITS_MAX],
+}
+
+impl<'a> Patch<'a> {
+    /// The most edits in one patch.
+    pub const EDITS_MAX: usize = 64;
+
+    /// Finds room for `edits`. `shape` may differ from the header's in anything but its fences.
+    #[inline]
+    pub fn plan(
+        geometry: &Geometry,
+        header: &'a Header<'a>,
+        shape: Shape<'a>,
+        edits: &'a [Edit<'a>],
+    ) -> Result<Self, NoRoom> {
+        let mut patch = Self { header, shape, edits, moved: None };
+        let same_shape = (shape.epoch, shape.previous) == (header.shape.epoch, header.shape.previous);
+        if !same_shape || edits.iter().any(|edit| edit.kept_slot().is_none()) {
+            patch.move_entries(geometry)?;
+        }
+        Ok(patch)
+    }
+
+    fn move_entries(&mut self, geometry: &Geometry) -> Result<(), NoRoom> {
+        let blank = Slot::default();
+        let moved = self.moved.insert(Moved { slots: [blank; _], count: 0, places: [blank; _] });
+        for slot in self.header.slots() {
+            moved.slots[moved.count] = slot;
+            moved.count += 1;
+        }
+        let moving = || self.edits.iter().filter(|edit| edit.kept_slot().is_none());
+        for old in moving().filter_map(|edit| edit.old) {
+            moved.remove(old.slot);
+        }
+        let count = moved.count + moving().filter(|edit| edit.new.is_some()).count();
+        let header_end = self.shape.header_bytes(count);
+        if count > SLOTS_MAX || moved.slots().last().is_some_and(|lowest| lowest.offset() < header_end) {
+            return Err(NoRoom);
+        }
+        for (index, edit) in self.edits.iter().enumerate() {
+            moved.places[index] = match (edit.kept_slot(), edit.new_bytes()) {
+                (Some(slot), _) => slot,
+                (None, Some(bytes)) => {
+                    moved.place(geometry, header_end, geometry.fingerprint(edit.key), bytes)?
+                }
+                (None, None) => blank,
+            };
+        }
+        Ok(())
+    }
+
+    /// The new directory, unless it is the old one.
+    pub fn new_slots(&self) -> Option<&[Slot]> {
+        self.moved.as_ref().map(Moved::slots)
+    }
+
+    /// Logs the wipes. A lone entry that is overwritten where it stands needs none: a torn read of it
+    /// fails its check.
+    pub fn wipe_retired(&self, record: &mut RecordWriter<'_>) {
+        if !matches!(self.edits, [only] if only.kept_slot().is_some()) {
+            for old in self.edits.iter().filter_map(|edit| edit.old) {
+                record.zero(self.header.node.offset() + old.slot.offset() as u64, 8);
+            }
+        }
+    }
+
+    /// Logs the header, then the new entries.
+    pub fn write(&self, record: &mut RecordWriter<'_>) {
+        let (node, stamp) = (self.header.node, record.stamp());
+        let header_at = match &self.moved {
+            Some(moved) => record.write(node.offset(), self.shape.header_bytes(moved.count)),
+            None => record.write(node.offset() + 8, VOLATILE_END - 8),
+        };
+        let mut digest = self.header.digest;
+        for (index, edit) in self.edits.iter().enumerate() {
+            digest = digest.wrapping_sub(edit.old.map_or(0, |old| old.check));
+            let place = self.moved.as_ref().map(|moved| moved.places[index]).or(edit.kept_slot());
+            if let (Some(stored), Some(slot)) = (edit.new, place) {
+                let at = record.write(node.offset() + slot.offset() as u64, slot.bytes());
+                let check =
+                    entry::encode(record.bytes_mut(at), node.seed(slot.offset()), stamp, edit.key, stored);
+                digest = digest.wrapping_add(check);
+            }
+        }
+        let out = record.bytes_mut(header_at);
+        match &self.moved {
+            Some(moved) => self.shape.encode(out, node, stamp, digest, moved.slots()),
+            None => {
+                out.copy_from_slice(&volatile_words(&self.header.bytes[VOLATILE_END..], node, stamp, digest))
+            }
+        }
+    }
+}
+
+impl Moved {
+    fn slots(&self) -> &[Slot] {
+        &self.slots[..self.count]
+    }
+
+    fn remove(&mut self, slot: Slot) {
+        if let Some(index) = self.slots().iter().position(|&other| other == slot) {
+            self.slots.copy_within(index + 1..self.count, index);
+            self.count -= 1;
+        }
+    }
+
+    /// First fit from the node's end, which leaves the room beside the header for last.
+    fn place(
+        &mut self,
+        geometry: &Geometry,
+        header_end: usize,
+        fingerprint: u16,
+        bytes: usize,
+    ) -> Result<Slot, NoRoom> {
+        let mut ceiling = geometry.node_bytes;
+        for index in 0..=self.count {
+            let below = self.slots().get(index).copied();
+            if below.map_or(header_end, |slot| slot.range().end) + bytes <= ceiling {
+                let slot = Slot::new(fingerprint, ceiling - bytes, bytes);
+                self.slots.copy_within(index..self.count, index + 1);
+                self.slots[index] = slot;
+                self.count += 1;
+                return Ok(slot);
+            }
+            ceiling = below.map_or(0, Slot::offset);
+        }
+        Err(NoRoom)
+    }
+}

@@ -1,0 +1,81 @@
+//! Where things are in one memory server's memory.
+//!
+//! ```text
+//! | data regions | epochs, board, lock table | log rings |
+//! ```
+//!
+//! Lock words stand in a table of their own and not in their nodes. A client with a stale pointer
+//! locks before it can learn that the node is gone, and that CAS must never land in memory that has
+//! since become somebody's value.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::{BOARD_ROW_BYTES, NODE_BYTES, REGION_BYTES, SEATS_MAX, Seat};
+
+const BOARD_START: u64 = 64;
+const LOCKS_START: u64 = 128 << 10;
+
+const _: () = assert!(BOARD_START + (SEATS_MAX * BOARD_ROW_BYTES) as u64 <= LOCKS_START);
+
+/// The sizes that fix a server's memory map.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerMap {
+    /// Regions for nodes, extents and objects.
+    pub data_regions: u32,
+    /// How many clients can be connected at once.
+    pub seats: u16,
+    /// The size of each log ring: a power of two, at most a region.
+    pub ring_bytes: u64,
+}
+
+impl ServerMap {
+    /// The size of the data regions, which come first.
+    pub fn data_bytes(&self) -> u64 {
+        u64::from(self.data_regions) * REGION_BYTES
+    }
+
+    /// Where the [`crate::Epochs`] are.
+    pub fn epochs(&self) -> u64 {
+        self.data_bytes()
+    }
+
+    /// Where a seat's [`crate::BoardRow`] is.
+    pub fn board_row(&self, seat: Seat) -> u64 {
+        self.data_bytes() + BOARD_START + (seat.index() * BOARD_ROW_BYTES) as u64
+    }
+
+    /// Where the lock word of the node at `offset` is.
+    pub fn lock(&self, offset: u64) -> u64 {
+        self.data_bytes() + LOCKS_START + offset / NODE_BYTES as u64 * 8
+    }
+
+    /// The lock words of one region's nodes.
+    pub fn locks_of_region(&self, region: u32) -> Range<u64> {
+        let start = u64::from(region) * REGION_BYTES;
+        self.lock(start)..self.lock(start + REGION_BYTES)
+    }
+
+    /// How many regions come before the first ring.
+    pub fn shared_regions(&self) -> usize {
+        self.lock(self.data_bytes()).div_ceil(REGION_BYTES) as usize
+    }
+
+    /// Where a seat's ring starts.
+    pub fn ring(&self, seat: Seat) -> u64 {
+        self.shared_regions() as u64 * REGION_BYTES + u64::from(seat.0) * self.ring_bytes
+    }
+
+    /// Where `len` bytes at `position` of a seat's ring are: the second part is empty unless they wrap.
+    pub fn ring_parts(&self, seat: Seat, position: u64, len: usize) -> [(u64, Range<usize>); 2] {
+        let start = position & (self.ring_bytes - 1);
+        let first = len.min((self.ring_bytes - start) as usize);
+        [(self.ring(seat) + start, 0..first), (self.ring(seat), first..len)]
+    }
+
+    /// How many regions the server maps in all.
+    pub fn total_regions(&self) -> usize {
+        self.ring(Seat(self.seats)).div_ceil(REGION_BYTES) as usize
+    }
+}

@@ -1,0 +1,82 @@
+//! Names for writers, their log records and their locks, all local to one memory server.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+const SEAT_SHIFT: u32 = 52;
+const LOW_MASK: u64 = (1 << SEAT_SHIFT) - 1;
+
+/// The most clients that one memory server can have at once.
+pub const SEATS_MAX: usize = 1 << (64 - SEAT_SHIFT);
+
+/// A client's place on a memory server: one log ring and one row of the board. Seats are reused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Seat(pub u16);
+
+impl Seat {
+    /// The seat as an index into a table of seats.
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// A log record's name: its ring, and the position at which it starts.
+///
+/// A ring's positions only grow, through every client that takes the seat, and a restarted server
+/// starts all rings past every position in its log. So one comparison with the ring's frontier tells
+/// whether any stamp in memory is durable.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Stamp(pub(crate) u64);
+
+impl Stamp {
+    /// Before every record, so always durable.
+    pub const ORIGIN: Self = Self(0);
+
+    /// The stamp of the record at `position`, a multiple of 8.
+    pub fn new(seat: Seat, position: u64) -> Self {
+        Self(u64::from(seat.0) << SEAT_SHIFT | (position / 8) & LOW_MASK)
+    }
+
+    /// Whose ring holds the record.
+    pub fn seat(self) -> Seat {
+        Seat((self.0 >> SEAT_SHIFT) as u16)
+    }
+
+    /// Where in the ring's endless stream the record starts.
+    pub fn position(self) -> u64 {
+        (self.0 & LOW_MASK) * 8
+    }
+}
+
+impl fmt::Debug for Stamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}@{}", self.seat().0, self.position())
+    }
+}
+
+/// What a held lock word holds: the holder's seat, and which of its acquisitions this is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct LockToken(pub(crate) u64);
+
+impl LockToken {
+    /// The token of a client's `acquisition`th lock.
+    pub fn new(seat: Seat, acquisition: u64) -> Self {
+        Self(u64::from(seat.0) << SEAT_SHIFT | (acquisition << 1 | 1) & LOW_MASK)
+    }
+
+    /// The holder named by a lock word, unless the lock is free.
+    pub fn from_word(word: u64) -> Option<Self> {
+        (word != 0).then_some(Self(word))
+    }
+
+    /// The lock word.
+    pub fn word(self) -> u64 {
+        self.0
+    }
+
+    /// The holder.
+    pub fn seat(self) -> Seat {
+        Seat((self.0 >> SEAT_SHIFT) as u16)
+    }
+}
