@@ -60,6 +60,12 @@ impl Error {
         matches!(self.kind(), ErrorKind::Unavailable | ErrorKind::Conflict)
     }
 
+    /// For a step that users cannot see the effect of: not knowing its outcome is no worse than its failure.
+    #[must_use]
+    pub fn harmless(self) -> Self {
+        if self.kind() == ErrorKind::OutcomeUnknown { Self::new(ErrorKind::Unavailable, self) } else { self }
+    }
+
     /// The same error, with what was being done put in front.
     #[must_use]
     pub fn context(self, doing: impl fmt::Display) -> Self {

@@ -218,9 +218,4 @@ impl Prepared {
             let _ = outgoing.send(self.frame);
         }
     }
-
-    /// Sends an error instead.
-    pub fn fail(self, error: crate::Error) {
-        self.responder.fail(error);
-    }
 }

@@ -35,6 +35,7 @@ macro_rules! named {
 
 /// When a write is acknowledged.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Durability {
     /// Once it is on disk. Reads, too, return only what is on disk.
     #[default]
@@ -49,6 +50,7 @@ named!(Durability, "durability mode", Sync => "sync", Buffered => "buffered", No
 
 /// How clients reach the memory of servers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum FabricKind {
     /// Shared memory on one host.
     #[default]

@@ -1,51 +1,8 @@
 //! The choice of a fabric, and its settings.
 
-use std::fmt;
 use std::net::IpAddr;
-use std::str::FromStr;
 
-use serde::{Deserialize, Serialize};
-
-use crate::FabricError;
-
-/// How verbs reach a memory server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum FabricKind {
-    /// Shared memory, on one host.
-    Shm,
-    /// Any network. The server's CPU executes the verbs.
-    Tcp,
-    /// RDMA: InfiniBand, RoCE or soft-RoCE.
-    Verbs,
-}
-
-impl FabricKind {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Shm => "shm",
-            Self::Tcp => "tcp",
-            Self::Verbs => "verbs",
-        }
-    }
-}
-
-impl fmt::Display for FabricKind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-impl FromStr for FabricKind {
-    type Err = FabricError;
-
-    fn from_str(text: &str) -> Result<Self, FabricError> {
-        [Self::Shm, Self::Tcp, Self::Verbs]
-            .into_iter()
-            .find(|kind| kind.name().eq_ignore_ascii_case(text))
-            .ok_or_else(|| FabricError::new(format!("there is no fabric {text:?}: use shm, tcp or verbs")))
-    }
-}
+pub use farleaf_common::FabricKind;
 
 /// Overrides for what the `verbs` fabric otherwise chooses by query.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

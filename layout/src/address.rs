@@ -92,9 +92,12 @@ pub struct NodeRef {
 }
 
 impl NodeRef {
-    /// The root of a cluster's default bucket.
-    pub fn default_root(cluster: u64) -> Self {
-        Self { address: Address::DEFAULT_ROOT, generation: mix(cluster) | 1 }
+    /// The root of one of [`TreeId::BUILT_IN`]. They stand at the start of the first region.
+    pub fn built_in_root(cluster: u64, tree: TreeId) -> Self {
+        Self {
+            address: Address(BASE + tree.0 * crate::NODE_BYTES as u64),
+            generation: mix(cluster ^ tree.0) | 1,
+        }
     }
 
     /// The server that holds the node.
@@ -137,6 +140,10 @@ pub struct TreeId(pub u64);
 impl TreeId {
     /// The default bucket.
     pub const DEFAULT: Self = Self(0);
+    /// The status records of transactions.
+    pub const TRANSACTIONS: Self = Self(1);
+    /// The trees that every cluster has, and that cannot be dropped.
+    pub const BUILT_IN: [Self; 2] = [Self::DEFAULT, Self::TRANSACTIONS];
 }
 
 #[cfg(test)]

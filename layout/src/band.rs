@@ -8,6 +8,8 @@ use crate::REGION_BYTES;
 
 /// The size and alignment of a node's place in a band.
 pub const NODE_BYTES: usize = 8 << 10;
+/// The size and alignment of the unit in which extents are allocated.
+pub const EXTENT_UNIT_BYTES: u64 = 64;
 
 const STARTS: [u64; 6] = [0, 0x01_0000, 0x02_0000, 0x04_0000, 0x20_0000, REGION_BYTES];
 

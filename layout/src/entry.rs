@@ -38,6 +38,11 @@ impl Form {
         self.0 & flag != 0
     }
 
+    /// The tag and the flags, as they are stored.
+    pub fn bits(self) -> u16 {
+        self.0
+    }
+
     /// Whether the bytes are an [`crate::Intent`].
     pub fn is_intent(self) -> bool {
         self.has(Self::INTENT)
@@ -68,6 +73,30 @@ impl<'a> Stored<'a> {
     }
 }
 
+/// A [`Stored`] that owns its bytes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct StoredBuf {
+    form: Form,
+    bytes: Vec<u8>,
+}
+
+impl StoredBuf {
+    pub(crate) fn new(form: u16, bytes: Vec<u8>) -> Self {
+        Self { form: Form(form), bytes }
+    }
+
+    /// Borrows it.
+    pub fn get(&self) -> Stored<'_> {
+        Stored { form: self.form, bytes: &self.bytes }
+    }
+}
+
+impl From<Stored<'_>> for StoredBuf {
+    fn from(stored: Stored<'_>) -> Self {
+        Self { form: stored.form, bytes: stored.bytes.to_vec() }
+    }
+}
+
 /// An entry that has proved itself whole.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
@@ -86,19 +115,31 @@ impl<'a> Entry<'a> {
     /// Validates what `slot` points to in `image`, a local copy of all or part of a live node.
     #[inline]
     pub fn parse(image: &'a [u8], node: NodeRef, slot: Slot) -> Option<Self> {
-        Self::parse_seeded(image, slot, node.seed(slot.offset()))
+        Self::parse_alone(image.get(slot.range())?, node, slot)
+    }
+
+    /// Validates `bytes`, which were read from where `slot` points to in a live node.
+    #[inline]
+    pub fn parse_alone(bytes: &'a [u8], node: NodeRef, slot: Slot) -> Option<Self> {
+        Self::parse_seeded(bytes, slot, node.seed(slot.offset()))
     }
 
     #[inline]
-    pub(crate) fn parse_seeded(image: &'a [u8], slot: Slot, seed: u64) -> Option<Self> {
-        let entry = Self::parse_unchecked(image, slot)?;
-        (entry.check == checksum(&image[slot.range()][8..], seed)).then_some(entry)
+    pub(crate) fn parse_seeded(bytes: &'a [u8], slot: Slot, seed: u64) -> Option<Self> {
+        Self::fields(bytes, slot).filter(|entry| entry.check == checksum(&bytes[8..], seed))
     }
 
     /// Finds the fields without proving them. Only for images that were validated before.
     #[inline]
     pub fn parse_unchecked(image: &'a [u8], slot: Slot) -> Option<Self> {
-        let bytes = image.get(slot.range()).filter(|bytes| bytes.len() >= HEAD_BYTES)?;
+        Self::fields(image.get(slot.range())?, slot)
+    }
+
+    #[inline]
+    fn fields(bytes: &'a [u8], slot: Slot) -> Option<Self> {
+        if bytes.len() < HEAD_BYTES {
+            return None;
+        }
         let lengths = u32::from_le_bytes(array_at(bytes, 16));
         let (key_bytes, stored_bytes) = ((lengths >> 21) as usize, (lengths >> 9 & 0xfff) as usize);
         if entry_bytes(key_bytes, stored_bytes) != bytes.len() {

@@ -20,9 +20,9 @@ mod value;
 mod words;
 
 pub use address::{Address, NodeRef, REGION_BYTES, REGIONS_MAX, SERVERS_MAX, ServerId, TreeId};
-pub use band::{Band, NODE_BYTES, Pool};
+pub use band::{Band, EXTENT_UNIT_BYTES, NODE_BYTES, Pool};
 pub use board::{BOARD_ROW_BYTES, BoardRow, EPOCH_BYTES, Epochs};
-pub use entry::{Entry, Form, Stored, entry_bytes};
+pub use entry::{Entry, Form, Stored, StoredBuf, entry_bytes};
 pub use geometry::{Geometry, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use header::{Header, Offer, Previous, Right, Shape, Target, Unreadable};
 pub use node::{Node, Rewrite, write_node};

@@ -25,7 +25,8 @@ impl<'a> Node<'a> {
         })?;
         let mut digest = 0u64;
         for slot in header.slots() {
-            let entry = Entry::parse_seeded(image, slot, header.shape.entry_seed(node, slot.offset()));
+            let bytes = image.get(slot.range()).ok_or(Unreadable::Torn)?;
+            let entry = Entry::parse_seeded(bytes, slot, header.shape.entry_seed(node, slot.offset()));
             digest = digest.wrapping_add(entry.ok_or(Unreadable::Torn)?.check);
         }
         if digest == header.digest { Ok(Self { header, image }) } else { Err(Unreadable::Torn) }

@@ -43,6 +43,19 @@ pub struct Allocation {
     pub is_node: bool,
 }
 
+impl Allocation {
+    /// The allocation of a node of `tree`.
+    pub fn of_node(node: NodeRef, tree: TreeId) -> Self {
+        Self {
+            offset: node.offset(),
+            bytes: NODE_BYTES as u64,
+            generation: node.generation,
+            tree,
+            is_node: true,
+        }
+    }
+}
+
 /// One step of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op<'a> {
@@ -221,11 +234,6 @@ impl<'a> Ops<'a> {
     /// Reads `ops` for a server with `data_bytes` of data regions.
     pub fn new(ops: &'a [u8], data_bytes: u64) -> Self {
         Self { rest: ops, data_bytes }
-    }
-
-    /// How many bytes are still unread.
-    pub fn remaining(&self) -> usize {
-        self.rest.len()
     }
 
     #[inline]

@@ -9,7 +9,7 @@
 
 use crate::entry::Form;
 use crate::words::{array_at, round_to_word, word_at};
-use crate::{Address, KEY_BYTES_MAX, REGION_BYTES, Stored};
+use crate::{Address, EXTENT_UNIT_BYTES, KEY_BYTES_MAX, REGION_BYTES, Stored, StoredBuf};
 
 pub(crate) const PIECE_REF_BYTES: usize = 28;
 pub(crate) const INTENT_HEAD_BYTES: usize = 24;
@@ -86,6 +86,11 @@ impl<'a> PieceHead<'a> {
         16 + round_to_word(key_bytes)
     }
 
+    /// What a piece takes, with its head.
+    pub const fn allocation_bytes(key_bytes: usize, value_bytes: usize) -> u64 {
+        ((Self::bytes(key_bytes) + value_bytes) as u64).next_multiple_of(EXTENT_UNIT_BYTES)
+    }
+
     /// The head as it is stored.
     pub fn to_bytes(&self) -> Vec<u8> {
         let mut bytes =
@@ -150,9 +155,9 @@ impl<'a> Value<'a> {
         Some(Self { tag, expires_ms, body })
     }
 
-    /// Appends the stored bytes to `out`, and returns their form.
-    pub fn encode(&self, out: &mut Vec<u8>) -> Form {
-        let mut form = u16::from(self.tag);
+    /// The value as it is stored.
+    pub fn encode(&self) -> StoredBuf {
+        let (mut form, mut out) = (u16::from(self.tag), Vec::new());
         if let Some(expires_ms) = self.expires_ms {
             form |= Form::EXPIRES;
             out.extend(expires_ms.to_le_bytes());
@@ -164,7 +169,7 @@ impl<'a> Value<'a> {
                 out.extend_from_slice(bytes);
             }
         }
-        Form(form)
+        StoredBuf::new(form, out)
     }
 }
 
@@ -196,9 +201,9 @@ impl<'a> Intent<'a> {
         Some(Self { transaction: TransactionId(array_at(head, 0)), old: side(16)?, new: side(20)? })
     }
 
-    /// Appends the stored bytes to `out`, and returns their form.
-    pub fn encode(&self, out: &mut Vec<u8>) -> Form {
-        out.extend(self.transaction.0);
+    /// The intent as it is stored.
+    pub fn encode(&self) -> StoredBuf {
+        let mut out = self.transaction.0.to_vec();
         for side in [self.old, self.new] {
             out.extend(side.map_or(ABSENT, |side| side.form.0).to_le_bytes());
             out.extend((side.map_or(0, |side| side.bytes.len()) as u16).to_le_bytes());
@@ -206,7 +211,7 @@ impl<'a> Intent<'a> {
         for side in [self.old, self.new].into_iter().flatten() {
             out.extend_from_slice(side.bytes);
         }
-        Form(Form::INTENT)
+        StoredBuf::new(Form::INTENT, out)
     }
 }
 

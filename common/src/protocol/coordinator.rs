@@ -67,6 +67,8 @@ pub struct Joined {
     pub server: ServerId,
     /// Larger than any earlier incarnation or snapshot epoch in the cluster.
     pub incarnation: u64,
+    /// The regions that its allocator holds.
+    pub regions: Vec<u32>,
     /// Whether an earlier run took the server's data with it.
     pub lost: bool,
 }
@@ -91,8 +93,6 @@ pub struct Report {
 pub struct Grant {
     /// Regions that the server's allocator now holds as well. Fewer than asked if it is full.
     pub regions: Vec<u32>,
-    /// How many of its regions are free after this.
-    pub free_regions: u32,
 }
 
 /// Asks for a snapshot epoch larger than any before.
@@ -100,7 +100,7 @@ pub struct Grant {
 pub struct NextEpoch;
 
 /// A tree and where it starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TreeRef {
     /// The id that its allocations carry.
     pub id: TreeId,

@@ -137,6 +137,8 @@ pub struct Heartbeat {
 pub struct Pulse {
     /// How full the server is.
     pub usage: Usage,
+    /// The caller's frontier.
+    pub frontier: u64,
     /// Something may have leaked: this client is to sweep, and then say [`SweepDone`].
     pub sweep: bool,
 }
