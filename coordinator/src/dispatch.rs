@@ -1,0 +1,28 @@
+//! Which part of the state machine answers which request.
+
+use farleaf_common::Settings;
+use farleaf_common::protocol::coordinator::*;
+use farleaf_common::rpc::{Prepared, Responder};
+
+use crate::state::State;
+
+pub fn answer(state: &mut State, settings: Settings, request: Request, to: Responder) -> Prepared {
+    match request {
+        Request::Describe(_) => {
+            to.prepare::<Describe>(Ok(Cluster { id: state.charter.id, settings, members: state.members() }))
+        }
+        Request::Join(join) => to.prepare::<Join>(state.join(join)),
+        Request::Report(report) => to.prepare::<Report>(state.report(report)),
+        Request::NextEpoch(_) => to.prepare::<NextEpoch>(Ok(state.next_epoch())),
+        Request::BeginTree(_) => to.prepare::<BeginTree>(Ok(state.begin_tree())),
+        Request::CreateBucket(create) => to.prepare::<CreateBucket>(state.create_bucket(create)),
+        Request::OpenBucket(OpenBucket(name)) => to.prepare::<OpenBucket>(Ok(state.open_bucket(&name))),
+        Request::ListBuckets(_) => to.prepare::<ListBuckets>(Ok(state.catalogue())),
+        Request::DropBucket(DropBucket(name)) => to.prepare::<DropBucket>(state.drop_bucket(name)),
+        Request::CondemnTree(CondemnTree(tree)) => to.prepare::<CondemnTree>(Ok(state.condemn_tree(tree))),
+        Request::ForgetTree(ForgetTree(tree)) => {
+            state.forget_tree(tree);
+            to.prepare::<ForgetTree>(Ok(()))
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Filling a new server's memory: the checkpoint, then the log.
+
+use std::collections::BTreeMap;
+
+use farleaf_common::journal::{Frame, Journal, Wal};
+use farleaf_common::protocol::coordinator::{Cluster, Joined};
+use farleaf_common::{ErrorKind, Result};
+use farleaf_fabric::Memory;
+use farleaf_layout::{
+    Allocation, NodeRef, RecordWriter, Rewrite, ServerId, Shape, Stamp, TreeId, write_node,
+};
+
+use super::image::{Image, end_frame, read_frame};
+use crate::space::Space;
+
+pub struct Recovered {
+    pub space: Space,
+    /// A ring position past every stamp in memory.
+    pub floor: u64,
+    /// Whether an earlier run left anything.
+    pub had_data: bool,
+    pub files: Option<(Journal, Wal)>,
+}
+
+/// The folder is changed only after all of it has been read and found whole.
+pub fn recover(
+    memory: &Memory,
+    data_bytes: u64,
+    cluster: &Cluster,
+    joined: &Joined,
+    mut journal: Option<Journal>,
+) -> Result<Recovered> {
+    let (mut image, mut ring_end) = (Image::new(memory), 0);
+    if let Some(journal) = &mut journal {
+        ring_end = journal.state()?;
+        for (&region, &file) in journal.files() {
+            journal.read_file(region, file, |body| image.load(region, data_bytes, body))?;
+        }
+        journal.replay(|frame| {
+            ring_end = ring_end.max(read_frame(frame, data_bytes, |region, op| image.apply(region, op))?);
+            Ok(())
+        })?;
+    }
+    let had_data = ring_end > 0;
+    let mut first_frame =
+        (joined.server == ServerId(0) && !image.allocations.contains_key(&0)).then(|| first_roots(cluster));
+    if let Some(frame) = &first_frame {
+        read_frame(frame.payload(), data_bytes, |region, op| image.apply(region, op))
+            .map_err(|why| ErrorKind::Corrupt.because(why))?;
+    }
+    let space = space_of(joined, image.allocations)?;
+
+    let files = journal.map(|mut journal| {
+        let mut wal = journal.start()?;
+        first_frame.iter_mut().try_for_each(|frame| wal.append(frame)).map(|()| (journal, wal))
+    });
+    Ok(Recovered { space, floor: ring_end + 8, had_data, files: files.transpose()? })
+}
+
+fn space_of(joined: &Joined, allocations: BTreeMap<u64, Allocation>) -> Result<Space> {
+    Space::new(&joined.regions, allocations).map_err(|why| {
+        ErrorKind::Corrupt.because(format_args!(
+            "this folder and the coordinator's are not from the same moment ({why}); restore both from one backup"
+        ))
+    })
+}
+
+/// The frame that gives a new cluster its built-in trees.
+fn first_roots(cluster: &Cluster) -> Frame {
+    let mut buffer = [0; 512];
+    let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
+    for tree in TreeId::BUILT_IN {
+        let root = NodeRef::built_in_root(cluster.id, tree);
+        record.claim(&Allocation::of_node(root, tree));
+        write_node(
+            &mut record,
+            &cluster.settings.geometry,
+            root,
+            &Rewrite { shape: Shape::EMPTY_ROOT, entries: &[] },
+        );
+    }
+    let mut frame = Frame::default();
+    frame.extend(record.ops());
+    end_frame(&mut frame, 0);
+    frame
+}

@@ -1,0 +1,179 @@
+//! The clients' log rings, and the one order in which their records enter the log.
+//!
+//! A record is taken when it is complete and every record that it follows has been taken. That cannot
+//! deadlock: a writer's record is complete before its lock is free, so whatever a complete record
+//! follows is complete too, and older.
+
+use farleaf_common::Mark;
+use farleaf_fabric::Memory;
+use farleaf_layout::{
+    BoardRow, Op, Ops, RECORD_HEADER_BYTES, Seat, ServerMap, Stamp, open_record, record_bytes,
+};
+
+#[derive(Clone, Copy, Debug)]
+struct Writer {
+    nonce: u64,
+    pid: u32,
+    /// Where its last drained record starts.
+    last: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Ring {
+    writer: Option<Writer>,
+    /// Records before this position have been taken.
+    drained: u64,
+    /// Records before this position are durable.
+    frontier: u64,
+}
+
+#[derive(Debug)]
+pub struct Rings {
+    map: ServerMap,
+    /// Where the rings start in this run of the server: past every stamp that it recovered.
+    floor: u64,
+    /// The seats that have been used in this run.
+    rings: Vec<Ring>,
+    scratch: Vec<u8>,
+}
+
+/// How far each ring had been drained at some moment.
+#[derive(Debug)]
+pub struct Cut(Vec<u64>);
+
+impl Cut {
+    /// A position past every record of the cut.
+    pub fn end(&self) -> u64 {
+        self.0.iter().copied().max().unwrap_or(0)
+    }
+}
+
+impl Rings {
+    pub fn new(map: ServerMap, floor: u64) -> Self {
+        Self { map, floor, rings: Vec::new(), scratch: Vec::new() }
+    }
+
+    pub fn floor(&self) -> u64 {
+        self.floor
+    }
+
+    pub fn writers(&self) -> usize {
+        self.rings.iter().filter(|ring| ring.writer.is_some()).count()
+    }
+
+    /// Gives a new writer the lowest free seat, and the position of its first record.
+    pub fn seat(&mut self, memory: &Memory, nonce: u64, pid: u32) -> Option<(Seat, u64)> {
+        let index = self.rings.iter().position(|ring| ring.writer.is_none()).unwrap_or(self.rings.len());
+        if index == usize::from(self.map.seats) {
+            return None;
+        }
+        if index == self.rings.len() {
+            self.rings.push(Ring { writer: None, drained: self.floor, frontier: self.floor });
+        }
+        let (seat, position) = (Seat(index as u16), self.rings[index].drained);
+        self.rings[index].writer = Some(Writer { nonce, pid, last: position });
+        self.write_row(memory, seat);
+        Some((seat, position))
+    }
+
+    /// Frees the seat of a fenced writer, unless it has a complete record that is not drained yet.
+    pub fn try_unseat(&mut self, memory: &Memory, seat: Seat) -> bool {
+        let mut record = Vec::new();
+        let drained = !self.read(memory, seat, self.rings[seat.index()].drained, &mut record);
+        if drained {
+            self.rings[seat.index()].writer = None;
+        }
+        drained
+    }
+
+    pub fn frontier(&self, seat: Seat) -> u64 {
+        self.rings[seat.index()].frontier
+    }
+
+    /// Hands `take` the operations of every record that is ready, in an order that respects `follows`.
+    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(Seat, &[u8])) -> Cut {
+        let mut record = std::mem::take(&mut self.scratch);
+        // A ring holds only so much before its frontier moves, which bounds both loops.
+        loop {
+            let (mut took, mut held_back) = (false, false);
+            for seat in (0..self.rings.len() as u16).map(Seat) {
+                while self.read(memory, seat, self.rings[seat.index()].drained, &mut record) {
+                    if !self.is_ready(&record[RECORD_HEADER_BYTES..]) {
+                        Mark::HeldBackRecord.hit();
+                        held_back = true;
+                        break;
+                    }
+                    take(seat, &record[RECORD_HEADER_BYTES..]);
+                    let ring = &mut self.rings[seat.index()];
+                    ring.writer = ring.writer.map(|writer| Writer { last: ring.drained, ..writer });
+                    ring.drained += record.len() as u64;
+                    took = true;
+                }
+            }
+            if !(took && held_back) {
+                break;
+            }
+        }
+        self.scratch = record;
+        Cut(self.rings.iter().map(|ring| ring.drained).collect())
+    }
+
+    /// Tells clients that the records of `cut` are durable, and that their space is free.
+    pub fn publish(&mut self, memory: &Memory, cut: &Cut) {
+        for (index, &frontier) in cut.0.iter().enumerate() {
+            if std::mem::replace(&mut self.rings[index].frontier, frontier) != frontier {
+                self.write_row(memory, Seat(index as u16));
+            }
+        }
+    }
+
+    /// The operations of a fenced writer's last complete record. Only that one can be half applied,
+    /// since a writer's WRITEs land in order.
+    pub fn last_record(&self, memory: &Memory, seat: Seat) -> Vec<u8> {
+        let ring = &self.rings[seat.index()];
+        let (mut last, mut record) = (Vec::new(), Vec::new());
+        let mut position = ring.writer.map_or(ring.drained, |writer| writer.last);
+        // The last drained record may have been overwritten by later ones.
+        if !self.read(memory, seat, position, &mut record) {
+            position = ring.drained;
+        }
+        while self.read(memory, seat, position, &mut record) {
+            position += record.len() as u64;
+            last = record.split_off(RECORD_HEADER_BYTES);
+        }
+        last
+    }
+
+    /// Copies the record at `position` into `record`, if it is complete.
+    fn read(&self, memory: &Memory, seat: Seat, position: u64, record: &mut Vec<u8>) -> bool {
+        let Some(writer) = self.rings[seat.index()].writer else { return false };
+        let copy = |into: &mut [u8]| {
+            for (offset, part) in self.map.ring_parts(seat, position, into.len()) {
+                if !part.is_empty() {
+                    memory.read(offset, &mut into[part]);
+                }
+            }
+        };
+        let mut header = [0; RECORD_HEADER_BYTES];
+        copy(&mut header);
+        let Some(len) = record_bytes(&header, self.map.ring_bytes as usize / 2) else { return false };
+        record.resize(len, 0);
+        copy(record);
+        open_record(record, Stamp::new(seat, position), writer.nonce).is_some()
+    }
+
+    fn is_ready(&self, ops: &[u8]) -> bool {
+        Ops::new(ops, self.map.data_bytes()).all(|op| match op {
+            Ok(Op::Locked { follows, .. }) => {
+                self.rings.get(follows.seat().index()).is_none_or(|ring| follows.position() < ring.drained)
+            }
+            _ => true,
+        })
+    }
+
+    fn write_row(&self, memory: &Memory, seat: Seat) {
+        let ring = &self.rings[seat.index()];
+        let row = BoardRow { frontier: ring.frontier, pid: ring.writer.map_or(0, |writer| writer.pid) };
+        memory.write(self.map.board_row(seat), &row.to_bytes());
+    }
+}

@@ -1,0 +1,176 @@
+//! Starting and stopping a memory server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use farleaf_common::journal::{Identity, Journal, Owner};
+use farleaf_common::protocol::CoordinatorClient;
+use farleaf_common::protocol::coordinator::{Cluster, Describe, Join, Request};
+use farleaf_common::protocol::memserver::Status;
+use farleaf_common::rpc::Call;
+use farleaf_common::{Channel, Deadline, Disk, Durability, ErrorKind, FabricKind, Result, Runtime};
+use farleaf_fabric::{FabricError, Host};
+use farleaf_layout::{ServerId, checksum};
+use parking_lot::Mutex;
+
+use crate::log::{Log, recover};
+use crate::regions::Regions;
+use crate::rings::Rings;
+use crate::shared::{Shared, State, Sweep};
+use crate::snapshots::Snapshots;
+use crate::{Options, session};
+
+/// A running memory server. Clones are handles to the same one.
+#[derive(Clone)]
+pub struct Memserver {
+    shared: Arc<Shared>,
+    regions: Arc<Regions>,
+}
+
+impl Memserver {
+    /// Waits for the coordinator, joins its cluster and recovers from `disk`.
+    ///
+    /// `open_host` gets the cluster's fabric, the number of regions to map, and a name that is this
+    /// server's alone and stays the same over restarts.
+    pub async fn start(
+        runtime: Arc<dyn Runtime>,
+        options: Options,
+        disk: Option<Arc<dyn Disk>>,
+        open_host: impl FnOnce(FabricKind, usize, String) -> Result<Arc<dyn Host>, FabricError> + Send + 'static,
+    ) -> Result<Self> {
+        let loading = disk.clone().map(|disk| runtime.unblock(move || Journal::load(disk, Owner::Memserver)));
+        let journal = if let Some(loading) = loading { loading.await? } else { None };
+        let coordinator = CoordinatorClient::new(runtime.clone(), options.coordinator.clone());
+        let cluster = insist(&*runtime, &coordinator, Describe).await?;
+        let map = options.map(&cluster.settings.geometry)?;
+        let journal = claim_folder(&runtime, &options, &cluster, disk, journal).await?;
+
+        let identity = journal.as_ref().map(|journal| journal.identity().owner);
+        let name = format!(
+            "{:016x}-{:016x}",
+            cluster.id,
+            identity.unwrap_or(checksum(options.advertise.as_bytes(), 0))
+        );
+        let host = runtime.unblock(move || {
+            let host = open_host(cluster.settings.fabric, map.total_regions(), name)?;
+            host.expose(0..map.shared_regions()).map(|()| host)
+        });
+        let host = host.await.map_err(|error| ErrorKind::Setup.because(error))?;
+        let owner = identity.unwrap_or_else(|| runtime.random());
+        let join = Join { owner, address: options.advertise.clone(), regions: map.data_regions };
+        let joined = insist(&*runtime, &coordinator, join).await?;
+
+        let inputs = (host.clone(), cluster.clone(), joined.clone());
+        let recovered = runtime
+            .unblock(move || recover(inputs.0.memory(), map.data_bytes(), &inputs.1, &inputs.2, journal))
+            .await?;
+        let state = State {
+            rings: Rings::new(map, recovered.floor),
+            space: recovered.space,
+            snapshots: Snapshots::new(joined.incarnation),
+            sweep: Sweep { due: recovered.had_data, ..Sweep::default() },
+            sessions_opened: 0,
+            own_ops: Vec::new(),
+            flushes: Vec::new(),
+            offenders: Vec::new(),
+            status: Status::default(),
+            log_failure: None,
+            refusal: joined.lost.then(|| {
+                ErrorKind::DataLost.because(format_args!(
+                    "{} restarted with durability none, so its part of the data is lost; start a new cluster",
+                    joined.server
+                ))
+            }),
+        };
+        let shared = Arc::new(Shared {
+            runtime: runtime.clone(),
+            host,
+            cluster: cluster.id,
+            server: joined.server,
+            incarnation: joined.incarnation,
+            settings: cluster.settings,
+            map,
+            snapshot_budget_bytes: options.snapshot_budget_bytes.unwrap_or(map.data_bytes() / 4),
+            state: Mutex::new(state),
+            log_wanted: Default::default(),
+            evictions: Default::default(),
+        });
+        shared.change_snapshots(&mut shared.state.lock(), |_| ());
+        let regions = Arc::new(Regions::new(shared.clone(), coordinator));
+        runtime.spawn(Log::new(shared.clone(), &options, recovered.files).run());
+        runtime.spawn(regions.clone().keep_reporting());
+        tracing::info!(address = options.advertise, "{} is ready", joined.server);
+        Ok(Self { shared, regions })
+    }
+
+    /// Serves a connection until either end stops.
+    pub fn accept(&self, channel: Channel) {
+        self.shared.runtime.spawn(session::serve(self.shared.clone(), self.regions.clone(), channel));
+    }
+
+    /// The id that the coordinator gave it.
+    pub fn id(&self) -> ServerId {
+        self.shared.server
+    }
+
+    /// Its figures. It is ready for writes unless they name some trouble.
+    pub fn status(&self) -> Status {
+        self.shared.status()
+    }
+
+    /// Ends every session, refuses new ones, and makes all that was written durable.
+    pub async fn drain(&self) -> Result<()> {
+        let shared = &self.shared;
+        let stopping = ErrorKind::Unavailable.because(format_args!("{} is shutting down", shared.server));
+        shared.state.lock().refusal.get_or_insert(stopping);
+        shared.evictions.send_replace(());
+        // A frozen client on shared memory cannot be waited for.
+        let deadline = Deadline::new(shared.settings.lease);
+        while shared.state.lock().rings.writers() > 0 && deadline.pause(&*shared.runtime).await {}
+        shared.flush().await
+    }
+}
+
+/// Servers start in any order, so this waits for as long as the coordinator is away.
+async fn insist<C>(runtime: &dyn Runtime, coordinator: &CoordinatorClient, call: C) -> Result<C::Reply>
+where
+    C: Call<Service = Request> + Clone,
+{
+    let (patience, mut told) = (Deadline::new(Duration::MAX), false);
+    loop {
+        let error = match coordinator.call(call.clone(), Duration::from_secs(5)).await {
+            Ok(reply) => return Ok(reply),
+            Err(error) => error,
+        };
+        if error.is_retryable() && !std::mem::replace(&mut told, true) {
+            tracing::info!(%error, "waiting for the coordinator");
+        }
+        patience.endure(runtime, error).await?;
+    }
+}
+
+/// The folder's journal, which is created if the folder is unused. `None` with durability `none`.
+async fn claim_folder(
+    runtime: &Arc<dyn Runtime>,
+    options: &Options,
+    cluster: &Cluster,
+    disk: Option<Arc<dyn Disk>>,
+    journal: Option<Journal>,
+) -> Result<Option<Journal>> {
+    match (journal, disk) {
+        (Some(journal), _) => journal.expect_cluster(cluster.id).map(|()| Some(journal)),
+        (None, _) if cluster.settings.durability == Durability::None => Ok(None),
+        (None, None) => Err(ErrorKind::InvalidInput.because("this cluster keeps its data on disk; give the memory server a --dir")),
+        (None, Some(disk)) if cluster.members.iter().any(|member| member.address == options.advertise) => {
+            Err(ErrorKind::DataLost.because(format_args!(
+                "{} is missing, but the cluster has data on a server at {}; start it with its own --dir, or give a new server a new address",
+                disk.path("MANIFEST"),
+                options.advertise
+            )))
+        }
+        (None, Some(disk)) => {
+            let identity = Identity { cluster: cluster.id, owner: runtime.random() };
+            runtime.unblock(move || Journal::create(disk, Owner::Memserver, identity, &0u64)).await.map(Some)
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! What the server's tasks share.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use farleaf_common::protocol::memserver::{Status, Usage};
+use farleaf_common::{Error, ErrorKind, Result, Runtime, Settings};
+use farleaf_fabric::{Host, Memory};
+use farleaf_layout::{Pool, Seat, ServerId, ServerMap};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, oneshot, watch};
+
+use crate::rings::Rings;
+use crate::snapshots::Snapshots;
+use crate::space::Space;
+
+pub struct Shared {
+    pub runtime: Arc<dyn Runtime>,
+    pub host: Arc<dyn Host>,
+    pub cluster: u64,
+    pub server: ServerId,
+    pub incarnation: u64,
+    pub settings: Settings,
+    pub map: ServerMap,
+    pub snapshot_budget_bytes: u64,
+    pub state: Mutex<State>,
+    /// Wakes the log before its next poll.
+    pub log_wanted: Notify,
+    /// Every change ends every open session.
+    pub evictions: watch::Sender<()>,
+}
+
+pub struct State {
+    pub rings: Rings,
+    pub space: Space,
+    pub snapshots: Snapshots,
+    pub sweep: Sweep,
+    pub sessions_opened: u64,
+    /// Operations of the server's own, for the next frame.
+    pub own_ops: Vec<u8>,
+    /// Who waits for the next round of the log.
+    pub flushes: Vec<oneshot::Sender<Result<()>>>,
+    /// Seats that wrote a record which makes no sense.
+    pub offenders: Vec<Seat>,
+    /// The figures that the log keeps.
+    pub status: Status,
+    /// Why nothing will ever be durable again.
+    pub log_failure: Option<Error>,
+    /// Why new sessions are refused.
+    pub refusal: Option<Error>,
+}
+
+/// Whether something may have leaked, and who is looking.
+#[derive(Debug, Default)]
+pub struct Sweep {
+    pub due: bool,
+    pub sweeper: Option<Seat>,
+    pub not_before: Duration,
+}
+
+impl Shared {
+    pub fn memory(&self) -> &Memory {
+        self.host.memory()
+    }
+
+    /// Ends once every record that is complete now, and the server's own operations, are durable.
+    pub async fn flush(&self) -> Result<()> {
+        let (done, flushed) = oneshot::channel();
+        self.state.lock().flushes.push(done);
+        self.log_wanted.notify_one();
+        flushed.await.unwrap_or_else(|_| {
+            Err(ErrorKind::Unavailable.because(format_args!("{} has stopped", self.server)))
+        })
+    }
+
+    /// Changes the snapshots, tells writers, and frees what none of them needs any more.
+    pub fn change_snapshots<T>(&self, state: &mut State, change: impl FnOnce(&mut Snapshots) -> T) -> T {
+        let outcome = change(&mut state.snapshots);
+        self.memory().write(self.map.epochs(), &state.snapshots.epochs().to_bytes());
+        state.space.release_retained(state.snapshots.oldest().unwrap_or(u64::MAX));
+        outcome
+    }
+
+    pub fn usage(&self, state: &State) -> Usage {
+        let taken =
+            |pool: &Pool| state.space.allocated_bytes[pool.index()] + state.space.leased_bytes[pool.index()];
+        let extent_bytes = taken(&Pool::Extents);
+        Usage {
+            capacity_bytes: self.map.data_bytes(),
+            node_bytes: Pool::ALL.iter().map(taken).sum::<u64>() - extent_bytes,
+            extent_bytes,
+            newest_snapshot: state.snapshots.epochs().newest_open,
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        let state = self.state.lock();
+        Status {
+            capacity_bytes: self.map.data_bytes(),
+            pool_bytes: state.space.allocated_bytes,
+            snapshot_bytes: state.space.retained_bytes,
+            regions_in_use: state.space.regions().len() as u32,
+            clients: state.rings.writers() as u32,
+            verbs_executed: self.host.verbs_executed(),
+            trouble: [&state.refusal, &state.log_failure, &state.status.trouble]
+                .into_iter()
+                .find_map(Clone::clone),
+            ..state.status.clone()
+        }
+    }
+}

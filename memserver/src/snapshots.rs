@@ -1,0 +1,71 @@
+//! Which snapshots are open on this server. None survives a restart.
+//!
+//! A snapshot is prepared on every server before it is opened on any, and writers wait in between. So
+//! no write after the cut on one server can lead to a write before the cut on another.
+
+use std::collections::BTreeMap;
+
+use farleaf_common::{ErrorKind, Result};
+use farleaf_layout::{Epochs, Seat};
+
+#[derive(Debug)]
+pub struct Snapshots {
+    current: u64,
+    preparing: Option<(u64, Seat)>,
+    open: BTreeMap<u64, Seat>,
+}
+
+impl Snapshots {
+    /// `incarnation` is past every epoch that earlier runs knew.
+    pub fn new(incarnation: u64) -> Self {
+        Self { current: incarnation, preparing: None, open: BTreeMap::new() }
+    }
+
+    /// What writers are to read.
+    pub fn epochs(&self) -> Epochs {
+        let newest_open = self.open.last_key_value().map_or(0, |(&epoch, _)| epoch);
+        Epochs { current: self.current, newest_open, cutting: self.preparing.is_some() }
+    }
+
+    /// The oldest snapshot that is open, or about to be.
+    pub fn oldest(&self) -> Option<u64> {
+        self.open.keys().next().copied().or(self.preparing.map(|(epoch, _)| epoch))
+    }
+
+    /// The newest snapshot that could need what is freed now. Another server may have cut already.
+    pub fn newest(&self) -> Option<u64> {
+        self.preparing.map(|(epoch, _)| epoch).or(self.open.keys().next_back().copied())
+    }
+
+    pub fn prepare(&mut self, epoch: u64, seat: Seat) -> Result<()> {
+        if self.preparing.is_some() || epoch <= self.current {
+            return Err(ErrorKind::Unavailable.because("another snapshot was being opened at the same time"));
+        }
+        self.preparing = Some((epoch, seat));
+        Ok(())
+    }
+
+    pub fn open(&mut self, epoch: u64, seat: Seat) -> Result<()> {
+        if self.preparing.take_if(|preparing| *preparing == (epoch, seat)).is_none() {
+            return Err(ErrorKind::Unavailable.because("opening the snapshot held writers up for too long"));
+        }
+        self.current = epoch;
+        self.open.insert(epoch, seat);
+        Ok(())
+    }
+
+    /// Lets writers go on, if this snapshot was prepared and never opened.
+    pub fn stop_preparing(&mut self, epoch: u64) {
+        self.preparing.take_if(|(preparing, _)| *preparing == epoch);
+    }
+
+    pub fn close(&mut self, epoch: u64) {
+        self.stop_preparing(epoch);
+        self.open.remove(&epoch);
+    }
+
+    pub fn close_all(&mut self, seat: Seat) {
+        self.preparing.take_if(|(_, owner)| *owner == seat);
+        self.open.retain(|_, owner| *owner != seat);
+    }
+}

@@ -1,0 +1,108 @@
+//! A set of byte ranges that join up, but never across the edge of a region.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+
+use farleaf_layout::REGION_BYTES;
+
+#[derive(Debug, Default)]
+pub struct Ranges {
+    /// Start to end.
+    by_start: BTreeMap<u64, u64>,
+    /// Length and start.
+    by_length: BTreeSet<(u64, u64)>,
+}
+
+impl Ranges {
+    /// Adds a range that lies within one region and overlaps nothing in the set.
+    pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
+        if start == end {
+            return;
+        }
+        if !start.is_multiple_of(REGION_BYTES)
+            && let Some(before) = self.around(start - 1)
+        {
+            start = self.unlist(before).start;
+        }
+        if !end.is_multiple_of(REGION_BYTES)
+            && let Some(after) = self.around(end)
+        {
+            end = self.unlist(after).end;
+        }
+        self.list(start..end);
+    }
+
+    /// Whether all of `range` is in the set.
+    pub fn contains(&self, range: &Range<u64>) -> bool {
+        !range.is_empty() && self.around(range.start).is_some_and(|around| range.end <= around.end)
+    }
+
+    /// Takes `range` out, if all of it is in the set.
+    pub fn remove(&mut self, range: &Range<u64>) -> bool {
+        let Some(around) = self.around(range.start).filter(|_| self.contains(range)) else { return false };
+        let around = self.unlist(around);
+        self.list(around.start..range.start);
+        self.list(range.end..around.end);
+        true
+    }
+
+    /// The range at the lowest address.
+    pub fn lowest(&self) -> Option<Range<u64>> {
+        self.iter().next()
+    }
+
+    /// The shortest range of at least `bytes`.
+    pub fn best_fit(&self, bytes: u64) -> Option<Range<u64>> {
+        self.by_length.range((bytes, 0)..).next().map(|&(length, start)| start..start + length)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
+        self.by_start.iter().map(|(&start, &end)| start..end)
+    }
+
+    fn around(&self, offset: u64) -> Option<Range<u64>> {
+        self.by_start
+            .range(..=offset)
+            .next_back()
+            .map(|(&start, &end)| start..end)
+            .filter(|range| offset < range.end)
+    }
+
+    fn list(&mut self, range: Range<u64>) {
+        if !range.is_empty() {
+            self.by_start.insert(range.start, range.end);
+            self.by_length.insert((range.end - range.start, range.start));
+        }
+    }
+
+    fn unlist(&mut self, range: Range<u64>) -> Range<u64> {
+        self.by_start.remove(&range.start);
+        self.by_length.remove(&(range.end - range.start, range.start));
+        range
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn matches_a_set_of_bytes_around_a_region_edge() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (mut ranges, mut model) = (Ranges::default(), BTreeSet::new());
+        for _ in 0..5000 {
+            let start = REGION_BYTES - 32 + random.u64(..64);
+            let range = start..(start + random.u64(1..6)).min((start + 1).next_multiple_of(REGION_BYTES));
+            if range.clone().all(|byte| !model.contains(&byte)) {
+                model.extend(range.clone());
+                ranges.insert(range);
+            } else {
+                let whole = range.clone().all(|byte| model.contains(&byte));
+                assert_eq!(ranges.remove(&range), whole);
+                model.retain(|byte| !whole || !range.contains(byte));
+            }
+            assert!(ranges.iter().flatten().eq(model.iter().copied()));
+            assert!(ranges.iter().all(|range| range.start >= REGION_BYTES || range.end <= REGION_BYTES));
+        }
+    }
+}
