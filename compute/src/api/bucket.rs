@@ -1,0 +1,269 @@
+//! The operations on one bucket's keys.
+
+use std::fmt;
+use std::sync::Arc;
+
+use farleaf_common::protocol::coordinator::TreeRef;
+use farleaf_common::{Deadline, Result};
+use farleaf_layout::{Form, StoredBuf};
+use futures_util::future::{join_all, try_join_all};
+
+use super::Scan;
+use super::client::Connection;
+use crate::op::{Call, Op};
+use crate::tree::{Condition, Verdict};
+use crate::{Attributes, Item, KeyRange, Meter, Observed};
+
+/// How many operations of a batch are in flight at once.
+const BATCH_IN_FLIGHT: usize = 64;
+
+/// An ordered map from byte strings to byte strings. Cheap to clone, and to share between threads.
+///
+/// Each operation on one key is linearizable. A write whose future is dropped runs to its end in the
+/// background.
+#[derive(Clone)]
+pub struct Bucket {
+    pub(super) connection: Arc<Connection>,
+    pub(super) tree: TreeRef,
+    meter: Option<Arc<Meter>>,
+    is_never_dropped: bool,
+}
+
+impl fmt::Debug for Bucket {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Bucket").field(&self.tree.id.0).finish()
+    }
+}
+
+impl Bucket {
+    pub(super) fn new(connection: Arc<Connection>, tree: TreeRef) -> Self {
+        Self { connection, tree, meter: None, is_never_dropped: false }
+    }
+
+    pub(super) fn sibling(&self, tree: TreeRef) -> Self {
+        Self { tree, ..self.clone() }
+    }
+
+    #[inline]
+    pub(super) fn deadline(&self) -> Deadline {
+        Deadline::new(self.connection.cluster.options.timeout)
+    }
+
+    #[inline]
+    pub(super) fn op<'a>(&'a self, deadline: &'a Deadline) -> Op<'a> {
+        Op { cluster: &self.connection.cluster, tree: self.tree, deadline, meter: self.meter.as_ref() }
+    }
+
+    pub(super) fn call(&self) -> Call {
+        Call::new(&self.connection.cluster, self.tree, self.meter.as_ref())
+    }
+
+    /// A handle whose operations add what they cost to `meter`.
+    #[must_use]
+    pub fn metered(&self, meter: Arc<Meter>) -> Self {
+        Self { meter: Some(meter), ..self.clone() }
+    }
+
+    /// A handle for a caller that polls every write to its end. Its writes neither copy their arguments nor
+    /// allocate. If one is dropped all the same, the data is safe, but other writes may fail with an
+    /// unknown outcome.
+    #[must_use]
+    pub fn never_cancelled(&self) -> Self {
+        Self { is_never_dropped: true, ..self.clone() }
+    }
+
+    /// The value of `key`.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        let mut value = Vec::new();
+        Ok(self.get_into(key, &mut value).await?.map(|_| value))
+    }
+
+    /// Replaces the contents of `value` with the value of `key`. With a warm cache this does not allocate.
+    #[inline]
+    pub async fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<Option<Attributes>> {
+        Ok(self.op(&self.deadline()).get(key.as_ref(), value).await?.0)
+    }
+
+    /// The values of `keys`, in their order. Each is read on its own: use a snapshot to read them as of one moment.
+    pub async fn get_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<Vec<u8>>>> {
+        let mut values = vec![None; keys.len()];
+        self.get_each(keys, |index, value| values[index] = Some(value.to_vec())).await?;
+        Ok(values)
+    }
+
+    /// Like [`Self::get_many`], without copying: `found` gets the index and value of each key that exists.
+    pub async fn get_each(
+        &self,
+        keys: &[impl AsRef<[u8]>],
+        mut found: impl FnMut(usize, &[u8]),
+    ) -> Result<()> {
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        let keys: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
+        keys.iter().try_for_each(|key| op.check_key(key))?;
+        for (chunk, keys) in keys.chunks(BATCH_IN_FLIGHT).enumerate() {
+            let (first, mut is_done) = (chunk * BATCH_IN_FLIGHT, [false; BATCH_IN_FLIGHT]);
+            let warm = op.lookup_warm(keys, |index, session, entry| {
+                if entry.stored.form == Form::PLAIN && op.is_safe_to_tell(session, entry.stamp) {
+                    found(first + index, entry.stored.bytes);
+                    is_done[index] = true;
+                }
+            });
+            warm.await?;
+            let rest: Vec<_> = (0..keys.len()).filter(|&index| !is_done[index]).collect();
+            let gets: Vec<_> = rest.iter().map(|&index| self.get(keys[index])).collect();
+            for (index, value) in rest.into_iter().zip(try_join_all(gets).await?) {
+                value.inspect(|value| found(first + index, value));
+            }
+        }
+        Ok(())
+    }
+
+    /// What `key` holds, in a form that [`Self::replace`] can depend on.
+    pub async fn observe(&self, key: impl AsRef<[u8]>) -> Result<Observed> {
+        self.op(&self.deadline()).observe(key.as_ref()).await
+    }
+
+    /// Stores `value` under `key`.
+    #[inline]
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.store(key.as_ref(), Condition::Settled, Some(Item::plain(value.as_ref()))).await.map(drop)
+    }
+
+    /// Stores a value with a type or a deadline.
+    pub async fn put_item(&self, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
+        self.store(key.as_ref(), Condition::Settled, Some(item)).await.map(drop)
+    }
+
+    /// Stores each pair, many at once. It is not atomic: after an error, any of them may have been stored.
+    /// If a key comes twice, the later value stays.
+    pub async fn put_many(&self, pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)]) -> Result<()> {
+        let mut pairs: Vec<(&[u8], &[u8])> =
+            pairs.iter().rev().map(|(key, value)| (key.as_ref(), value.as_ref())).collect();
+        pairs.iter().try_for_each(|&(key, value)| {
+            self.op(&self.deadline()).check_write(key, Some(Item::plain(value)))
+        })?;
+        // In key order, neighbours share a leaf's lock.
+        pairs.sort_by_key(|&(key, _)| key);
+        pairs.dedup_by_key(|&mut (key, _)| key);
+        for pairs in pairs.chunks(BATCH_IN_FLIGHT) {
+            let puts: Vec<_> = pairs.iter().map(|&(key, value)| self.put(key, value)).collect();
+            join_all(puts).await.into_iter().collect::<Result<()>>()?;
+        }
+        Ok(())
+    }
+
+    /// Stores `value` unless `key` exists. Returns whether it did.
+    pub async fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(self.compare_and_swap(key, None, Some(value.as_ref())).await?.is_ok())
+    }
+
+    /// Deletes `key`. Returns whether it existed.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
+        Ok(matches!(
+            self.store(key.as_ref(), Condition::Settled, None).await?,
+            Verdict::Applied { replaced: true }
+        ))
+    }
+
+    /// Replaces `expected` with `new`, where `None` is an absent key. If the key holds something else, the
+    /// inner error has that.
+    pub async fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<Result<(), Option<Vec<u8>>>> {
+        let (key, new) = (key.as_ref(), new.map(Item::plain));
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        op.check_write(key, new)?;
+        // Most values are plain and inline, and then this guess is right and saves a read.
+        let inline = expected.filter(|&bytes| op.is_inline(Item::plain(bytes)));
+        if inline == expected {
+            let guess = Condition::Exactly(inline.map(farleaf_layout::Stored::plain));
+            if let Verdict::Applied { .. } = self.store(key, guess, new).await? {
+                return Ok(Ok(()));
+            }
+        }
+        loop {
+            let observed = op.observe(key).await?;
+            if observed.item.as_ref().map(|item| &*item.value) != expected {
+                return Ok(Err(observed.item.map(|item| item.value)));
+            }
+            if self.replace(key, &observed, new).await? {
+                return Ok(Ok(()));
+            }
+            op.pause(&"other writers of the same key").await?;
+        }
+    }
+
+    /// Stores `item` or deletes the key, if it holds just what it held when it was observed. Returns whether it did.
+    pub async fn replace(
+        &self,
+        key: impl AsRef<[u8]>,
+        observed: &Observed,
+        item: Option<Item<&[u8]>>,
+    ) -> Result<bool> {
+        let condition = Condition::Exactly(observed.stored.as_ref().map(StoredBuf::get));
+        Ok(matches!(self.store(key.as_ref(), condition, item).await?, Verdict::Applied { .. }))
+    }
+
+    /// Replaces the value of `key` with what `change` makes of it, atomically, and returns that. `None` is an
+    /// absent key. `change` runs again if another writer gets in between. A deadline is kept.
+    pub async fn update<V: AsRef<[u8]>>(
+        &self,
+        key: impl AsRef<[u8]>,
+        mut change: impl FnMut(Option<&[u8]>) -> Option<V>,
+    ) -> Result<Option<V>> {
+        let (key, deadline) = (key.as_ref(), self.deadline());
+        let op = self.op(&deadline);
+        loop {
+            let observed = op.observe(key).await?;
+            let new = change(observed.item.as_ref().map(|item| &*item.value));
+            let attributes = observed.item.as_ref().map(|item| item.attributes).unwrap_or_default();
+            if self
+                .replace(key, &observed, new.as_ref().map(|value| Item { value: value.as_ref(), attributes }))
+                .await?
+            {
+                return Ok(new);
+            }
+            op.pause(&"other writers of the same key").await?;
+        }
+    }
+
+    /// The pairs in a range of keys, in order. Nothing is read until they are asked for.
+    pub fn range(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(self.clone(), range.into(), None)
+    }
+
+    /// The pairs whose keys start with `prefix`, in order.
+    pub fn prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.range(KeyRange::prefix(prefix))
+    }
+
+    #[inline]
+    async fn store(
+        &self,
+        key: &[u8],
+        condition: Condition<'_>,
+        item: Option<Item<&[u8]>>,
+    ) -> Result<Verdict> {
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        if self.is_never_dropped {
+            return op.store(key, condition, item).await;
+        }
+        op.check_write(key, item)?;
+        let expected =
+            if let Condition::Exactly(old) = condition { Some(old.map(StoredBuf::from)) } else { None };
+        let (call, key, item) = (self.call(), key.to_vec(), item.map(Item::to_vec));
+        let storing = op.finish(async move {
+            let condition = expected
+                .as_ref()
+                .map_or(Condition::Settled, |old| Condition::Exactly(old.as_ref().map(StoredBuf::get)));
+            call.op().store(&key, condition, item.as_ref().map(Item::as_ref)).await
+        });
+        storing.await
+    }
+}

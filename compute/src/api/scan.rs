@@ -1,0 +1,110 @@
+//! Lazy scans.
+
+use std::sync::Arc;
+
+use farleaf_common::Result;
+use farleaf_layout::Form;
+
+use super::Bucket;
+use super::snapshot::Cut;
+use crate::item::Loaded;
+use crate::op::persist;
+use crate::tree::Cursor;
+use crate::{Attributes, Item, KeyRange};
+
+/// The pairs in a range of keys.
+///
+/// Keys come in order and once, and every key that exists throughout the scan appears. Only a snapshot's
+/// scan is of one moment. After an error, the next call goes on from the same place.
+pub struct Scan {
+    bucket: Bucket,
+    cursor: Cursor,
+    cut: Option<Arc<Cut>>,
+    remaining: usize,
+    /// The cursor's entry has not been handed out yet.
+    is_pending: bool,
+    value: Vec<u8>,
+}
+
+impl Scan {
+    pub(super) fn new(bucket: Bucket, range: KeyRange, cut: Option<Arc<Cut>>) -> Self {
+        let cursor = Cursor::new(range, false, cut.as_ref().map(|cut| cut.epoch));
+        Self { bucket, cursor, cut, remaining: usize::MAX, is_pending: false, value: Vec::new() }
+    }
+
+    /// Goes from the last key to the first. Call it before the first pair is read.
+    #[must_use]
+    pub fn reverse(mut self) -> Self {
+        self.cursor.reverse = true;
+        self
+    }
+
+    /// Stops after `pairs`, and fetches no more leaves than that needs.
+    #[must_use]
+    pub fn limit(mut self, pairs: usize) -> Self {
+        (self.remaining, self.cursor.wanted) = (pairs, Some(pairs));
+        self
+    }
+
+    /// The next key and value, borrowed from the scan.
+    #[inline]
+    pub async fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
+        Ok(self.next_item().await?.map(|(key, item)| (key, item.value)))
+    }
+
+    /// The next key, and its value with its attributes.
+    #[inline]
+    pub async fn next_item(&mut self) -> Result<Option<(&[u8], Item<&[u8]>)>> {
+        while self.remaining > 0 {
+            self.is_pending = self.is_pending || self.cursor.step() || Box::pin(self.turn_page()).await?;
+            if !self.is_pending {
+                break;
+            }
+            let is_plain = self.cursor.entry().stored.form == Form::PLAIN;
+            let attributes =
+                if is_plain { Some(Attributes::default()) } else { Box::pin(self.load()).await? };
+            self.is_pending = false;
+            if let Some(attributes) = attributes {
+                self.remaining -= 1;
+                let entry = self.cursor.entry();
+                return Ok(Some((
+                    entry.key,
+                    Item { value: if is_plain { entry.stored.bytes } else { &self.value }, attributes },
+                )));
+            }
+        }
+        Ok(None)
+    }
+
+    /// All the remaining pairs.
+    pub async fn collect(mut self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let mut pairs = Vec::new();
+        while let Some((key, value)) = self.next().await? {
+            pairs.push((key.to_vec(), value.to_vec()));
+        }
+        Ok(pairs)
+    }
+
+    async fn turn_page(&mut self) -> Result<bool> {
+        // Expired keys may have used up the cursor's count.
+        self.cursor.wanted = self.cursor.wanted.map(|_| self.remaining);
+        self.cursor.advance(self.bucket.op(&self.bucket.deadline())).await
+    }
+
+    /// Reads a value that is not just its entry's bytes. `None` if it turns out that there is none.
+    async fn load(&mut self) -> Result<Option<Attributes>> {
+        let (deadline, entry) = (self.bucket.deadline(), self.cursor.entry());
+        let op = self.bucket.op(&deadline);
+        if let Some(cut) = &self.cut {
+            return persist!(op, cut.load(op, entry.key, entry.stored, &mut self.value).await);
+        }
+        if !entry.stored.form.is_intent() {
+            match persist!(op, op.load(entry.key, entry.stored, None, &mut self.value).await)? {
+                Loaded::Found(attributes) => return Ok(Some(attributes)),
+                // The page may be old, and the key may have been given more time since.
+                Loaded::Expired | Loaded::Overwritten => {}
+            }
+        }
+        Ok(op.get(entry.key, &mut self.value).await?.0)
+    }
+}

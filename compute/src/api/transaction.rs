@@ -1,0 +1,252 @@
+//! A transaction as its user sees it: reads that see its own writes, limits, and retrying.
+
+use std::ops::Bound;
+
+use farleaf_common::{Deadline, Error, ErrorKind, Result};
+use farleaf_layout::{Stored, StoredBuf};
+
+use super::Bucket;
+use crate::item::Loaded;
+use crate::op::{Op, persist};
+use crate::tree::{Cursor, Version};
+use crate::txn::{Draft, RangeRead, Writes, conflict};
+use crate::{Item, KeyRange};
+
+/// Reads and writes of any keys in any buckets, which take effect together or not at all.
+///
+/// Nothing is locked or written before [`Self::commit`], so dropping it rolls it back. Until it has
+/// committed, its reads may be of different moments; if they were, it fails with `Conflict`.
+pub struct Transaction {
+    draft: Draft,
+    owner: Bucket,
+    value_bytes: usize,
+}
+
+impl Transaction {
+    /// The most keys that a transaction can write, and the most keys and ranges that it can read.
+    pub const KEYS_MAX: usize = 100_000;
+    /// The most bytes of values that a transaction can write.
+    pub const VALUE_BYTES_MAX: usize = 512 << 20;
+
+    pub(super) fn new(owner: &Bucket) -> Self {
+        Self { draft: Draft::new(owner.call()), owner: owner.clone(), value_bytes: 0 }
+    }
+
+    /// The value of `key`.
+    pub async fn get(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
+        Ok(self.get_item(bucket, key).await?.map(|item| item.value))
+    }
+
+    /// The value of `key`, with its attributes.
+    pub async fn get_item(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Item>> {
+        let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
+        let op = self.owner.op(&deadline).on(bucket.tree);
+        if let Some(written) = self.draft.writes.get(&key) {
+            return Ok(unexpired(op, written));
+        }
+        if let Some((stored, _)) = self.draft.reads.keys.get(&key) {
+            return load(op, &key.1, stored.as_ref().map(StoredBuf::get)).await;
+        }
+        self.expect_room_to_read()?;
+        let observed = op.observe(&key.1).await?;
+        self.draft.reads.keys.insert(key, (observed.stored, observed.version));
+        Ok(observed.item)
+    }
+
+    /// The version at which this transaction read `key`, if it did.
+    pub fn version(&self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Option<Version> {
+        self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec())).map(|&(_, version)| version)
+    }
+
+    /// Stores `value` under `key`.
+    pub fn put(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(bucket, key.as_ref(), Some(Item::plain(value.as_ref())))
+    }
+
+    /// Stores a value with a type or a deadline.
+    pub fn put_item(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
+        self.write(bucket, key.as_ref(), Some(item))
+    }
+
+    /// Deletes `key`, if it exists.
+    pub fn delete(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(bucket, key.as_ref(), None)
+    }
+
+    fn write(&mut self, bucket: &Bucket, key: &[u8], item: Option<Item<&[u8]>>) -> Result<()> {
+        self.owner.op(&self.owner.deadline()).check_write(key, item)?;
+        let (key, writes) = ((bucket.tree, key.to_vec()), &mut self.draft.writes);
+        let replaced = writes.get(&key).map(|old| old.as_ref().map_or(0, |old| old.value.len()));
+        let value_bytes = self.value_bytes - replaced.unwrap_or(0) + item.map_or(0, |item| item.value.len());
+        if value_bytes > Self::VALUE_BYTES_MAX || replaced.is_none() && writes.len() == Self::KEYS_MAX {
+            return Err(too_large());
+        }
+        self.value_bytes = value_bytes;
+        writes.insert(key, item.map(Item::to_vec));
+        Ok(())
+    }
+
+    fn expect_room_to_read(&self) -> Result<()> {
+        if self.draft.reads.keys.len() + self.draft.reads.ranges.len() < Self::KEYS_MAX {
+            Ok(())
+        } else {
+            Err(too_large())
+        }
+    }
+
+    /// The first `limit` pairs in a range of keys. A key that appears among them meanwhile is a conflict.
+    pub async fn range(
+        &mut self,
+        bucket: &Bucket,
+        range: impl Into<KeyRange>,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        Ok(self
+            .scan(bucket, range.into(), false, limit)
+            .await?
+            .into_iter()
+            .map(|(key, item)| (key, item.value))
+            .collect())
+    }
+
+    /// The last `limit` pairs in a range of keys, from the last one down.
+    pub async fn range_reverse(
+        &mut self,
+        bucket: &Bucket,
+        range: impl Into<KeyRange>,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        Ok(self
+            .scan(bucket, range.into(), true, limit)
+            .await?
+            .into_iter()
+            .map(|(key, item)| (key, item.value))
+            .collect())
+    }
+
+    async fn scan(
+        &mut self,
+        bucket: &Bucket,
+        range: KeyRange,
+        reverse: bool,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Item)>> {
+        if range.is_empty() || limit == 0 {
+            return Ok(Vec::new());
+        }
+        self.expect_room_to_read()?;
+        let deadline = self.owner.deadline();
+        let op = self.owner.op(&deadline).on(bucket.tree);
+        let mut own = own_writes(&self.draft.writes, op, &range, reverse).peekable();
+        let (mut pairs, mut read) = (Vec::new(), RangeRead::new(bucket.tree, range.clone()));
+        let mut cursor = Cursor::new(range, reverse, None);
+        (cursor.wanted, cursor.versions) = (Some(limit), Some(Vec::new()));
+        let mut has_entry = cursor.advance(op).await?;
+        while pairs.len() < limit {
+            let stored_key = has_entry.then(|| cursor.entry().key.to_vec());
+            let is_first = |key: &[u8]| {
+                stored_key.as_deref().is_none_or(|stored| if reverse { key >= stored } else { key <= stored })
+            };
+            let written = own.next_if(|(key, _)| is_first(key));
+            let Some(key) = written.map(|(key, _)| key.to_vec()).or(stored_key.clone()) else { break };
+            let mut item = written.and_then(|(_, item)| unexpired(op, item));
+            if stored_key.as_ref() == Some(&key) {
+                let stored = settle(op, &key, cursor.entry().stored).await?;
+                read.add(&key, stored.as_ref().map(StoredBuf::get));
+                if written.is_none() {
+                    item = load(op, &key, stored.as_ref().map(StoredBuf::get)).await?;
+                }
+                cursor.wanted = Some(limit - pairs.len());
+                has_entry = pairs.len() + usize::from(item.is_some()) < limit && cursor.advance(op).await?;
+            }
+            pairs.extend(item.map(|item| (key, item)));
+        }
+        // Only the part that was returned has to stay the same.
+        if let Some((last, _)) = pairs.last().filter(|_| pairs.len() == limit) {
+            read.range = if reverse { read.range.intersect(last..) } else { read.range.intersect(..=last) };
+        }
+        read.versions = cursor.versions.unwrap_or_default();
+        drop(own);
+        self.draft.reads.ranges.push(read);
+        Ok(pairs)
+    }
+
+    /// Makes all the writes take effect at one moment, at which all the reads still stood.
+    pub async fn commit(self) -> Result<()> {
+        let Self { draft, owner, .. } = self;
+        owner.op(&owner.deadline()).finish(draft.commit()).await
+    }
+
+    /// Rolls back, but fails with `Conflict` if the reads were not of one moment. Call it before acting on
+    /// an error that those reads led to.
+    pub async fn roll_back(mut self) -> Result<()> {
+        self.draft.writes.clear();
+        self.commit().await
+    }
+}
+
+fn too_large() -> Error {
+    ErrorKind::InvalidInput.because(format_args!(
+        "a transaction can read {0} keys, and write {0} keys with {1} MiB of values; split this one",
+        Transaction::KEYS_MAX,
+        Transaction::VALUE_BYTES_MAX >> 20
+    ))
+}
+
+fn unexpired(op: Op<'_>, item: &Option<Item>) -> Option<Item> {
+    item.as_ref()
+        .filter(|item| {
+            item.attributes.expires_ms.is_none_or(|expires_ms| expires_ms > op.runtime().wall_ms())
+        })
+        .cloned()
+}
+
+fn own_writes<'w>(
+    writes: &'w Writes,
+    op: Op<'_>,
+    range: &KeyRange,
+    reverse: bool,
+) -> std::vec::IntoIter<(&'w [u8], &'w Option<Item>)> {
+    let from = writes.range((Bound::Included((op.tree, range.start.clone())), Bound::Unbounded));
+    let inside = from.take_while(|((tree, key), _)| *tree == op.tree && range.contains(key));
+    let mut own: Vec<_> = inside.map(|((_, key), item)| (&key[..], item)).collect();
+    if reverse {
+        own.reverse();
+    }
+    own.into_iter()
+}
+
+async fn settle(op: Op<'_>, key: &[u8], stored: Stored<'_>) -> Result<Option<StoredBuf>> {
+    if stored.form.is_intent() {
+        Ok(persist!(op, op.settled(key).await)?.stored().map(StoredBuf::from))
+    } else {
+        Ok(Some(stored.into()))
+    }
+}
+
+async fn load(op: Op<'_>, key: &[u8], stored: Option<Stored<'_>>) -> Result<Option<Item>> {
+    let (Some(stored), mut value) = (stored, Vec::new()) else { return Ok(None) };
+    match persist!(op, op.load(key, stored, None, &mut value).await)? {
+        Loaded::Found(attributes) => Ok(Some(Item { value, attributes })),
+        Loaded::Expired => Ok(None),
+        Loaded::Overwritten => Err(conflict("a key that it read has changed")),
+    }
+}
+
+/// Paces the attempts of one transaction: random backoff, up to the client's timeout.
+pub struct Retry {
+    owner: Bucket,
+    deadline: Deadline,
+}
+
+impl Retry {
+    pub(super) fn new(owner: &Bucket) -> Self {
+        Self { deadline: owner.deadline(), owner: owner.clone() }
+    }
+
+    /// Pauses if another attempt may succeed and there is time for one. Otherwise returns `error`.
+    pub async fn after(&self, error: Error) -> Result<()> {
+        let runtime = self.owner.op(&self.deadline).runtime();
+        if error.is_retryable() && self.deadline.pause(runtime).await { Ok(()) } else { Err(error) }
+    }
+}

@@ -1,0 +1,168 @@
+//! What all the handles of one client share: the members, a session with each, and the cache.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwapOption;
+use farleaf_common::protocol::CoordinatorClient;
+use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
+use farleaf_common::{ErrorKind, Mark, Result, Runtime, Settings};
+use farleaf_fabric::Fabric;
+use farleaf_layout::{NodeRef, SERVERS_MAX, ServerId, TreeId};
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, watch};
+
+use crate::Options;
+use crate::cache::Cache;
+use crate::session::Session;
+use crate::tree::{LeafQueues, PostponedMerges};
+use crate::txn::Spares;
+
+pub struct Cluster {
+    pub runtime: Arc<dyn Runtime>,
+    pub fabric: Arc<dyn Fabric>,
+    pub id: u64,
+    pub settings: Settings,
+    pub options: Options,
+    pub coordinator: CoordinatorClient,
+    pub cache: Cache,
+    pub queues: LeafQueues,
+    pub postponed_merges: PostponedMerges,
+    pub spares: Spares,
+    /// The nodes that a background task is repairing.
+    pub chores: Mutex<BTreeSet<NodeRef>>,
+    /// Each background task that `close` waits for holds a receiver.
+    pub busy: watch::Sender<()>,
+    pub closed: watch::Sender<bool>,
+    members: Mutex<Vec<Member>>,
+    servers: Box<[Server]>,
+    /// Hands each new session to the task that keeps it alive.
+    opened: mpsc::UnboundedSender<Arc<Session>>,
+}
+
+#[derive(Default)]
+struct Server {
+    session: ArcSwapOption<Session>,
+    connecting: tokio::sync::Mutex<()>,
+    /// The oldest incarnation in which a session ended before it had seen its writes become durable.
+    unflushed_in: Mutex<Option<u64>>,
+}
+
+impl Cluster {
+    pub fn new(
+        runtime: Arc<dyn Runtime>,
+        fabric: Arc<dyn Fabric>,
+        coordinator: CoordinatorClient,
+        described: coordinator::Cluster,
+        options: Options,
+        opened: mpsc::UnboundedSender<Arc<Session>>,
+    ) -> Self {
+        Self {
+            runtime,
+            fabric,
+            id: described.id,
+            settings: described.settings,
+            cache: Cache::new(options.cache_bytes),
+            options,
+            coordinator,
+            queues: LeafQueues::default(),
+            postponed_merges: PostponedMerges::default(),
+            spares: Spares::default(),
+            chores: Mutex::default(),
+            busy: watch::Sender::new(()),
+            closed: watch::Sender::new(false),
+            members: Mutex::new(described.members),
+            servers: (0..SERVERS_MAX).map(|_| Server::default()).collect(),
+            opened,
+        }
+    }
+
+    pub fn built_in(&self, id: TreeId) -> TreeRef {
+        TreeRef { id, root: NodeRef::built_in_root(self.id, id) }
+    }
+
+    /// The servers that were members when the coordinator last said.
+    pub fn servers(&self) -> impl ExactSizeIterator<Item = ServerId> + use<> {
+        (0..self.members.lock().len() as u16).map(ServerId)
+    }
+
+    pub async fn refresh_members(&self, limit: Duration) -> Result<()> {
+        let members = self.coordinator.call(Describe, limit).await?.members;
+        let mut known = self.members.lock();
+        // Replies can overtake each other, and members never leave.
+        if members.len() >= known.len() {
+            *known = members;
+        }
+        Ok(())
+    }
+
+    /// The session with `server`, if one is open.
+    #[inline]
+    pub fn session(&self, server: ServerId) -> Option<Arc<Session>> {
+        self.servers[server.index()].session.load_full().filter(|session| !session.is_closed())
+    }
+
+    pub fn sessions(&self) -> impl Iterator<Item = Arc<Session>> {
+        self.servers().filter_map(|server| self.session(server))
+    }
+
+    /// Opens a session with `server`, unless somebody else has meanwhile.
+    pub async fn connect(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
+        let silent = || {
+            ErrorKind::Unavailable.because(format_args!(
+                "cannot reach {server} at {}: no answer in time; check that it is running",
+                self.address(server).unwrap_or_default()
+            ))
+        };
+        self.runtime.within(limit, self.connect_in_turn(server, limit)).await.ok_or_else(silent)?
+    }
+
+    fn address(&self, server: ServerId) -> Option<String> {
+        self.members.lock().get(server.index()).map(|member| member.address.clone())
+    }
+
+    async fn connect_in_turn(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
+        let slot = &self.servers[server.index()];
+        let _turn = slot.connecting.lock().await;
+        if let Some(session) = self.session(server) {
+            return Ok(session);
+        }
+        let closed = || ErrorKind::InvalidInput.because("this client has been closed");
+        if *self.closed.borrow() {
+            return Err(closed());
+        }
+        if self.address(server).is_none() {
+            self.refresh_members(limit).await?;
+        }
+        let unknown =
+            || ErrorKind::Corrupt.because(format_args!("the tree points to {server}, which is not a member"));
+        let address = self.address(server).ok_or_else(unknown)?;
+        let session = Session::open(&self.runtime, &*self.fabric, self.id, server, &address, limit).await?;
+        if let Some(old) = slot.session.swap(Some(session.clone())) {
+            Mark::Reconnect.hit();
+            old.close();
+            if old.has_unflushed() {
+                slot.unflushed_in.lock().get_or_insert(old.id.incarnation);
+            }
+        }
+        if self.opened.send(session.clone()).is_err() {
+            session.close();
+            return Err(closed());
+        }
+        Ok(session)
+    }
+
+    pub fn has_unflushed(&self, server: ServerId) -> bool {
+        let slot = &self.servers[server.index()];
+        slot.unflushed_in.lock().is_some()
+            || slot.session.load().as_ref().is_some_and(|session| session.has_unflushed())
+    }
+
+    /// After a flush of `session`: whether its server restarted while it may have held writes of this
+    /// client only in memory. Each loss is reported once.
+    pub fn take_loss(&self, session: &Session) -> bool {
+        let unflushed_in = self.servers[session.server.index()].unflushed_in.lock().take();
+        unflushed_in.is_some_and(|incarnation| incarnation != session.id.incarnation)
+    }
+}

@@ -1,0 +1,28 @@
+//! Farleaf's client: the B+tree, run over one-sided verbs. Use it through the `farleaf` crate.
+//!
+//! From the bottom up: a `session` with each memory server; an `op`, which is one call with its deadline;
+//! the `tree` and its `cache`; values (`item`) and transactions (`txn`); `upkeep`; and the `api`.
+
+mod api;
+mod cache;
+mod cluster;
+mod item;
+mod key_range;
+mod meter;
+mod op;
+mod options;
+mod placement;
+mod session;
+mod tree;
+mod txn;
+mod upkeep;
+
+pub use api::{Bucket, Client, ClusterStatus, Retry, Scan, ServerStatus, Snapshot, Transaction, status};
+pub use farleaf_common::{Durability, Error, ErrorKind, FabricKind, Result, Settings, Token};
+pub use farleaf_fabric::{VerbsOptions, block_on};
+pub use item::{Attributes, Item, Observed};
+pub use key_range::KeyRange;
+pub use meter::{Cost, Meter};
+pub use options::Options;
+pub use tree::Version;
+pub use upkeep::{CheckReport, SweepReport};

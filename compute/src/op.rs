@@ -1,0 +1,336 @@
+//! One call in progress: its tree, its deadline, and the steps that all tree code is made of.
+//!
+//! A step that fails with `Unavailable` has changed nothing that a user can see, so callers may start
+//! again from the top; see [`persist`]. Only [`Op::commit_visible`] can leave an outcome unknown.
+
+use std::fmt::Display;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use farleaf_common::protocol::coordinator::TreeRef;
+use farleaf_common::{BoxFuture, Deadline, Durability, Error, ErrorKind, Mark, Result, Runtime};
+use farleaf_fabric::{Batch, InFlight, Role, Verb};
+use farleaf_layout::{BOARD_ROW_BYTES, BoardRow, Geometry, RecordWriter, Seat, ServerId, Stamp};
+use futures_util::future::try_join_all;
+
+use crate::Meter;
+use crate::cluster::Cluster;
+use crate::session::Session;
+
+/// Evaluates a step again for as long as it is unavailable and the deadline allows.
+macro_rules! persist {
+    ($op:expr, $step:expr) => {
+        loop {
+            match $step {
+                Ok(done) => break Ok(done),
+                Err(error) => {
+                    if let Err(error) = $op.endure(error).await {
+                        break Err(error);
+                    }
+                }
+            }
+        }
+    };
+}
+pub(crate) use persist;
+
+/// Everything that an [`Op`] borrows, in a form that a task can own.
+pub struct Call {
+    cluster: Arc<Cluster>,
+    tree: TreeRef,
+    deadline: Deadline,
+    meter: Option<Arc<Meter>>,
+}
+
+impl Call {
+    pub fn new(cluster: &Arc<Cluster>, tree: TreeRef, meter: Option<&Arc<Meter>>) -> Self {
+        Self {
+            cluster: cluster.clone(),
+            tree,
+            deadline: Deadline::new(cluster.options.timeout),
+            meter: meter.cloned(),
+        }
+    }
+
+    pub fn op(&self) -> Op<'_> {
+        Op { cluster: &self.cluster, tree: self.tree, deadline: &self.deadline, meter: self.meter.as_ref() }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Op<'a> {
+    pub cluster: &'a Arc<Cluster>,
+    pub tree: TreeRef,
+    pub deadline: &'a Deadline,
+    pub meter: Option<&'a Arc<Meter>>,
+}
+
+impl<'a> Op<'a> {
+    /// The same call, on another tree.
+    pub fn on(self, tree: TreeRef) -> Self {
+        Self { tree, ..self }
+    }
+
+    /// A call on the same tree, with a deadline of its own.
+    pub fn fork(&self) -> Call {
+        Call::new(self.cluster, self.tree, self.meter)
+    }
+
+    /// A call on the same tree, which ends when this one does.
+    pub fn fork_within_deadline(&self) -> Call {
+        Call { deadline: Deadline::new(self.limit()), ..self.fork() }
+    }
+
+    #[inline]
+    pub fn geometry(&self) -> &'a Geometry {
+        &self.cluster.settings.geometry
+    }
+
+    pub fn runtime(&self) -> &'a (dyn Runtime + 'static) {
+        &*self.cluster.runtime
+    }
+
+    /// How long one wait may take. Even the last try gets long enough to learn why it fails.
+    pub fn limit(&self) -> Duration {
+        self.deadline.remaining(self.runtime()).max(self.cluster.options.timeout / 20)
+    }
+
+    pub async fn endure(&self, error: Error) -> Result<()> {
+        self.deadline.endure(self.runtime(), error).await
+    }
+
+    /// Backs off, or fails with what was being waited for.
+    pub async fn pause(&self, waiting_for: &(dyn Display + Sync)) -> Result<()> {
+        if self.deadline.pause(self.runtime()).await { Ok(()) } else { Err(self.timed_out(waiting_for)) }
+    }
+
+    /// Bounds a loop that makes progress without pausing.
+    pub fn expect_time(&self, waiting_for: &dyn Display) -> Result<()> {
+        if self.deadline.remaining(self.runtime()).is_zero() {
+            Err(self.timed_out(waiting_for))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn timed_out(&self, waiting_for: &dyn Display) -> Error {
+        let timeout = self.cluster.options.timeout;
+        ErrorKind::Unavailable.because(format_args!("timed out after {timeout:?}, waiting for {waiting_for}"))
+    }
+
+    #[inline]
+    pub async fn session(&self, server: ServerId) -> Result<Arc<Session>> {
+        match self.cluster.session(server) {
+            Some(session) => Ok(session),
+            None => Box::pin(self.cluster.connect(server, self.limit())).await,
+        }
+    }
+
+    /// A session with every server that is a member now.
+    pub async fn all_sessions(&self) -> Result<Vec<Arc<Session>>> {
+        self.cluster.refresh_members(self.limit()).await?;
+        try_join_all(self.cluster.servers().map(|server| self.session(server))).await
+    }
+
+    #[inline]
+    pub fn buffer(&self, role: Role) -> Result<Batch> {
+        self.cluster.fabric.buffers().borrow(role).map_err(|error| ErrorKind::Setup.because(error))
+    }
+
+    /// One round trip. The batch comes back without its verbs.
+    #[inline]
+    pub async fn run(&self, session: &Session, batch: Batch) -> Result<Batch> {
+        self.meter.inspect(|meter| meter.count(&batch));
+        let mut batch = InFlight::post(&*session.link, batch)
+            .await
+            .map_err(|error| session.broken(&error, ErrorKind::Unavailable))?;
+        batch.clear();
+        Ok(batch)
+    }
+
+    /// Logs and applies a record that users cannot see the effect of.
+    pub async fn commit(
+        &self,
+        session: &Session,
+        bytes_max: usize,
+        mut build: impl FnMut(&mut RecordWriter<'_>),
+    ) -> Result<Stamp> {
+        let build = |record: &mut RecordWriter<'_>| {
+            build(record);
+            true
+        };
+        let stamp = self.post(session, bytes_max, ErrorKind::Unavailable, build).await?;
+        Ok(stamp.unwrap_or(Stamp::ORIGIN))
+    }
+
+    /// Logs and applies a record that changes what keys hold, unless `build` declines.
+    #[inline]
+    pub async fn commit_visible(
+        &self,
+        session: &Session,
+        build: impl FnMut(&mut RecordWriter<'_>) -> bool,
+    ) -> Result<Option<Stamp>> {
+        self.post(session, self.geometry().record_bytes_max(), ErrorKind::OutcomeUnknown, build).await
+    }
+
+    #[inline]
+    async fn post(
+        &self,
+        session: &Session,
+        bytes_max: usize,
+        if_lost: ErrorKind,
+        mut build: impl FnMut(&mut RecordWriter<'_>) -> bool,
+    ) -> Result<Option<Stamp>> {
+        session.expect_writable()?;
+        let mut batch = self.buffer(if bytes_max <= self.geometry().record_bytes_max() {
+            Role::Record
+        } else {
+            Role::Bulk
+        })?;
+        loop {
+            batch = match session.post_record(batch, bytes_max, self.meter.map(Arc::as_ref), &mut build) {
+                Err(batch) => batch,
+                Ok(None) => return Ok(None),
+                Ok(Some((stamp, posted))) => {
+                    let kind = |maybe_applied| if maybe_applied { if_lost } else { ErrorKind::Unavailable };
+                    return posted
+                        .await
+                        .map(|_| Some(stamp))
+                        .map_err(|error| session.broken(&error, kind(error.maybe_applied)));
+                }
+            };
+            self.await_room(session, bytes_max).await?;
+        }
+    }
+
+    /// Waits for room in the ring. Writers do so before they lock, so that few wait with a lock held.
+    #[inline]
+    pub async fn await_room(&self, session: &Session, bytes: usize) -> Result<()> {
+        while !session.has_room(bytes) {
+            Mark::RingFull.hit();
+            self.expect_time(&"room in the log")?;
+            Box::pin(self.flush(session, None)).await?;
+        }
+        Ok(())
+    }
+
+    /// See [`Session::flush`].
+    pub async fn flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
+        let flushed = self.runtime().within(self.limit(), session.flush(enough)).await;
+        flushed.ok_or_else(|| self.timed_out(&format_args!("the disk of {}", session.server)))?
+    }
+
+    /// Flushes every server, or only those that this client has written to since they were last flushed.
+    pub async fn flush_writes(&self, everywhere: bool) -> Result<()> {
+        let flush = |server| async move {
+            let session = persist!(self, self.flush_server(server).await)?;
+            if self.cluster.take_loss(&session) && self.cluster.settings.durability == Durability::Buffered {
+                return Err(ErrorKind::OutcomeUnknown.because(format_args!(
+                    "{server} has restarted, and may have lost writes that this client made just before"
+                )));
+            }
+            Ok(())
+        };
+        let servers =
+            self.cluster.servers().filter(|&server| everywhere || self.cluster.has_unflushed(server));
+        try_join_all(servers.map(flush).collect::<Vec<_>>()).await.map(drop)
+    }
+
+    async fn flush_server(&self, server: ServerId) -> Result<Arc<Session>> {
+        let session = self.session(server).await?;
+        self.flush(&session, None).await.map(|()| session)
+    }
+
+    /// Waits until no crash can undo the record of `stamp`, which was seen through `session`.
+    #[inline]
+    pub async fn await_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
+        if self.is_durable(session, stamp) {
+            Ok(())
+        } else {
+            Box::pin(self.make_durable(session, stamp)).await
+        }
+    }
+
+    #[inline]
+    pub fn is_durable(&self, session: &Session, stamp: Stamp) -> bool {
+        self.cluster.settings.durability == Durability::None || session.frontiers.covers(stamp)
+    }
+
+    async fn make_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
+        if stamp.seat() != session.seat || !session.has_unflushed() {
+            self.read_board(session, stamp.seat()).await?;
+            if session.frontiers.covers(stamp) {
+                return Ok(());
+            }
+        }
+        // A record is complete before its stamp can be seen anywhere, so a flush covers it.
+        self.flush(session, Some(stamp)).await?;
+        session.frontiers.advance(stamp.seat(), stamp.position() + 8);
+        Ok(())
+    }
+
+    /// In `sync` mode, waits until what a caller is about to be told is durable.
+    #[inline]
+    pub async fn await_safe_to_tell(&self, session: &Session, stamp: Stamp) -> Result<()> {
+        if self.is_safe_to_tell(session, stamp) {
+            return Ok(());
+        }
+        Mark::ReadWait.hit();
+        self.await_durable(session, stamp).await
+    }
+
+    #[inline]
+    pub fn is_safe_to_tell(&self, session: &Session, stamp: Stamp) -> bool {
+        self.cluster.settings.durability != Durability::Sync || session.frontiers.covers(stamp)
+    }
+
+    /// A seat's row, if it could be read whole. The session notes its frontier.
+    pub async fn read_board(&self, session: &Session, seat: Seat) -> Result<Option<BoardRow>> {
+        let mut batch = self.buffer(Role::Verify)?;
+        batch.push(Verb::Read { remote: session.map.board_row(seat), local: 0, len: BOARD_ROW_BYTES });
+        let row = BoardRow::parse(self.run(session, batch).await?.bytes());
+        Ok(row.inspect(|row| session.frontiers.advance(seat, row.frontier)))
+    }
+
+    /// Runs `task` in the background. Closing the client waits for it.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let busy = self.cluster.busy.subscribe();
+        self.runtime().spawn(async move {
+            task.await;
+            drop(busy);
+        });
+    }
+
+    /// Runs `work` here, but to its end in the background if the caller drops it.
+    pub fn finish<T: 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Finish<'a, T> {
+        Finish { op: *self, work: Some(Box::pin(work)) }
+    }
+}
+
+/// See [`Op::finish`].
+pub struct Finish<'a, T: 'static> {
+    op: Op<'a>,
+    work: Option<BoxFuture<T>>,
+}
+
+impl<T> Future for Finish<'_, T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
+        // Out of its place while it runs, so that one which panics is not run again.
+        let mut work = self.work.take().expect("polled after it was ready");
+        let poll = work.as_mut().poll(context);
+        self.work = poll.is_pending().then_some(work);
+        poll
+    }
+}
+
+impl<T> Drop for Finish<'_, T> {
+    fn drop(&mut self) {
+        if let Some(work) = self.work.take() {
+            self.op.spawn(async { drop(work.await) });
+        }
+    }
+}

@@ -1,0 +1,68 @@
+//! Which server gets a new node or extent.
+//!
+//! Staying on the server of the node that will point to it makes the change one record, with no wait
+//! for a disk. So memory is taken there until that server has more than its share.
+
+use std::sync::Arc;
+
+use farleaf_common::protocol::memserver::Usage;
+use farleaf_common::{ErrorKind, Result};
+use farleaf_layout::{NODE_BYTES, Pool};
+
+use crate::op::Op;
+use crate::session::{Leasehold, Session};
+
+/// How far over its share a server goes before its neighbours are used.
+const OVER_SHARE: f64 = 1.04;
+
+fn taken_bytes(usage: &Usage, pool: Pool) -> u64 {
+    if pool == Pool::Extents { usage.extent_bytes } else { usage.node_bytes }
+}
+
+impl Op<'_> {
+    /// Sets `bytes` aside on `home`, or on the emptiest server that has them.
+    pub async fn place(&self, home: &Arc<Session>, pool: Pool, bytes: u64) -> Result<Leasehold> {
+        let mut failure = None;
+        for session in self.by_preference(home, pool) {
+            match session.allocate(pool, bytes, self.limit()).await {
+                Ok(Some(place)) => return Ok(place),
+                Ok(None) => {}
+                Err(error) => failure = failure.or(Some(error)),
+            }
+        }
+        if let Some(error) = failure {
+            return Err(error);
+        }
+        // A server may have joined a moment ago, or be on its way back.
+        let tried = self.cluster.sessions().count();
+        if self.all_sessions().await?.len() > tried {
+            return Err(ErrorKind::Unavailable.because("a memory server has just joined"));
+        }
+        Err(ErrorKind::Full.because(
+            "the cluster is full; delete keys, add a memory server, or restart one with a larger --memory",
+        ))
+    }
+
+    fn by_preference(&self, home: &Arc<Session>, pool: Pool) -> Vec<Arc<Session>> {
+        let usable = self
+            .cluster
+            .sessions()
+            .filter(|session| session.server != home.server && session.expect_writable().is_ok());
+        let mut servers: Vec<_> =
+            usable.chain([home.clone()]).map(|session| (*session.clone().usage.lock(), session)).collect();
+        let at_home = *home.usage.lock();
+        let (taken, capacity) = servers.iter().fold((0, 0), |(taken, capacity), (usage, _)| {
+            (taken + taken_bytes(usage, pool), capacity + usage.capacity_bytes)
+        });
+        let share = taken as f64 / capacity as f64 * at_home.capacity_bytes as f64;
+        let slack = if pool == Pool::Extents { 256 * self.geometry().node_bytes } else { 4 * NODE_BYTES };
+        let stays = taken_bytes(&at_home, pool) as f64 <= share * OVER_SHARE + slack as f64;
+        servers.sort_by_key(|(usage, session)| {
+            let fullness = (u128::from(taken_bytes(usage, pool)) << 32) / u128::from(usage.capacity_bytes);
+            // A server that joined after a snapshot was opened would not keep old versions for it.
+            let forgets = usage.newest_snapshot == 0 && at_home.newest_snapshot != 0;
+            (!(stays && session.server == home.server), forgets, fullness)
+        });
+        servers.into_iter().map(|(_, session)| session).collect()
+    }
+}

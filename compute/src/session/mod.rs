@@ -1,0 +1,121 @@
+//! This process's connection to one memory server: a control connection and a link, which end together.
+//!
+//! Locks, leases, ring positions and frontiers all belong to one session and mean nothing in the next.
+//! Whoever relies on one keeps the session, and finds it closed if the server has moved on.
+
+mod durable;
+mod leases;
+mod ring;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use farleaf_common::protocol::memserver::{Heartbeat, Hello, Pulse, SessionId, Usage, Welcome};
+use farleaf_common::rpc::Caller;
+use farleaf_common::{Error, ErrorKind, Result, Runtime, net};
+use farleaf_fabric::{Fabric, Link, LinkError};
+use farleaf_layout::{LockToken, Seat, ServerId, ServerMap, mix};
+use parking_lot::Mutex;
+
+use self::durable::Frontiers;
+pub use self::leases::Leasehold;
+use self::leases::Leases;
+
+pub struct Session {
+    pub server: ServerId,
+    pub id: SessionId,
+    pub seat: Seat,
+    pub map: ServerMap,
+    pub link: Box<dyn Link>,
+    pub caller: Caller,
+    pub frontiers: Frontiers,
+    pub usage: Mutex<Usage>,
+    read_only: Option<Error>,
+    nonce: u64,
+    /// Numbers this session's locks and generations.
+    counter: AtomicU64,
+    /// Where the next record goes. Held while a record is built and posted, so that records land in order.
+    position: Mutex<u64>,
+    leases: Mutex<Leases>,
+}
+
+impl Session {
+    pub async fn open(
+        runtime: &Arc<dyn Runtime>,
+        fabric: &dyn Fabric,
+        cluster: u64,
+        server: ServerId,
+        address: &str,
+        limit: Duration,
+    ) -> Result<Arc<Self>> {
+        let caller = Caller::connect(runtime, &server.to_string(), address).await?;
+        let dialing = fabric.dial().map_err(|error| ErrorKind::Setup.because(error))?;
+        let hello = Hello { cluster, server, pid: runtime.pid(), offer: dialing.offer() };
+        let Welcome { session, seat, nonce, position, floor, map, answer, read_only, usage } =
+            caller.call(hello, limit).await?;
+        let host = net::host_of(address).to_owned();
+        let link = runtime.unblock(move || dialing.finish(&answer, &host)).await;
+        let link =
+            link.map_err(|error| ErrorKind::Unavailable.because(format_args!("{}: {error}", caller.peer())))?;
+        let session = Arc::new(Self {
+            server,
+            id: session,
+            seat,
+            map,
+            link,
+            caller,
+            frontiers: Frontiers::new(map.seats, floor),
+            usage: Mutex::new(usage),
+            read_only,
+            nonce,
+            counter: AtomicU64::new(0),
+            position: Mutex::new(position),
+            leases: Mutex::default(),
+        });
+        runtime.spawn(session.clone().serve_flushes());
+        Ok(session)
+    }
+
+    /// Tells the server that this client lives, and takes in its news.
+    pub async fn heartbeat(&self, can_sweep: bool, limit: Duration) -> Result<Pulse> {
+        let pulse = self.caller.call(Heartbeat { can_sweep }, limit).await?;
+        *self.usage.lock() = pulse.usage;
+        self.frontiers.advance(self.seat, pulse.frontier);
+        Ok(pulse)
+    }
+
+    /// The link goes first: on shared memory the server waits for that before it cleans up.
+    pub fn close(&self) {
+        self.link.close();
+        self.caller.close();
+    }
+
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.link.is_closed()
+    }
+
+    /// Ends the session after a batch has failed, and says so as an error of `kind`.
+    #[cold]
+    pub fn broken(&self, error: &LinkError, kind: ErrorKind) -> Error {
+        self.close();
+        kind.because(format_args!("lost the connection to {}: {error}", self.caller.peer()))
+    }
+
+    /// Fails if the server's disk has.
+    #[inline]
+    pub fn expect_writable(&self) -> Result<()> {
+        self.read_only.clone().map_or(Ok(()), Err)
+    }
+
+    #[inline]
+    pub fn new_token(&self) -> LockToken {
+        LockToken::new(self.seat, self.counter.fetch_add(1, Relaxed))
+    }
+
+    /// Two lives of one address get the same generation as rarely as a checksum fails.
+    pub fn new_generation(&self) -> u64 {
+        mix(self.nonce.wrapping_add(self.counter.fetch_add(1, Relaxed))) | 1
+    }
+}

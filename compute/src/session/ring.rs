@@ -1,0 +1,98 @@
+//! Turning a record into one batch: the record into the ring, its changes into place, then its unlocks.
+//!
+//! The WRITEs of the changes take their bytes from the record itself, so the two cannot differ.
+
+use farleaf_common::Bug;
+use farleaf_fabric::{Batch, InFlight, Verb};
+use farleaf_layout::{NODE_BYTES, Op, Ops, RECORD_HEADER_BYTES, RecordWriter, Stamp};
+
+use super::Session;
+use crate::Meter;
+
+impl Session {
+    /// Whether this session has posted records that it does not know to be durable.
+    pub fn has_unflushed(&self) -> bool {
+        *self.position.lock() > self.frontiers.get(self.seat)
+    }
+
+    #[inline]
+    fn room(&self, position: u64) -> u64 {
+        (self.frontiers.get(self.seat) + self.map.ring_bytes).saturating_sub(position)
+    }
+
+    #[inline]
+    pub fn has_room(&self, bytes: usize) -> bool {
+        self.room(*self.position.lock()) >= bytes as u64
+    }
+
+    /// Builds and posts a record of at most `bytes_max`. `build` may decline, and then nothing is posted.
+    /// Hands the batch back if the ring has no room.
+    ///
+    /// The position is taken only now, so a record never waits in the ring behind one that is not posted.
+    #[inline]
+    pub fn post_record(
+        &self,
+        mut batch: Batch,
+        bytes_max: usize,
+        meter: Option<&Meter>,
+        build: &mut impl FnMut(&mut RecordWriter<'_>) -> bool,
+    ) -> Result<Option<(Stamp, InFlight<'_>)>, Batch> {
+        let mut position = self.position.lock();
+        let room = self.room(*position);
+        if room < bytes_max as u64 {
+            return Err(batch);
+        }
+        let stamp = Stamp::new(self.seat, *position);
+        let mut record = RecordWriter::new(batch.bytes_mut(), stamp);
+        if !build(&mut record) {
+            return Ok(None);
+        }
+        let len = record.finish(self.nonce);
+        assert!(len <= bytes_max, "a record of {len} bytes outgrew its bound of {bytes_max}");
+        self.add_verbs(&mut batch, *position, len);
+        *position += len as u64;
+        // The server would drain by itself, but this is how the session hears of the new room in time.
+        let half = self.map.ring_bytes / 2;
+        if room >= half && room - (len as u64) < half {
+            self.frontiers.ask();
+        }
+        meter.inspect(|meter| meter.count(&batch));
+        Ok(Some((stamp, InFlight::post(&*self.link, batch))))
+    }
+
+    /// Zeros, for wipes and unlocks, come from just past the record.
+    fn add_verbs(&self, batch: &mut Batch, position: u64, len: usize) {
+        let (verbs, bytes) = batch.parts();
+        for (remote, part) in self.map.ring_parts(self.seat, position, len) {
+            if !part.is_empty() {
+                verbs.push(Verb::Write { remote, local: part.start, len: part.len() });
+            }
+        }
+        let first_change = verbs.len();
+        let (record, zeros) = bytes.split_at_mut(len);
+        let (mut zero_bytes, mut unlocks) = (8, smallvec::SmallVec::<[Verb; 4]>::new());
+        for op in Ops::new(&record[RECORD_HEADER_BYTES..], self.map.data_bytes()).flatten() {
+            match op {
+                Op::Locked { offset, .. } => {
+                    unlocks.push(Verb::Write { remote: self.map.lock(offset), local: len, len: 8 })
+                }
+                Op::Write { offset, bytes } => {
+                    let local = bytes.as_ptr().addr() - record.as_ptr().addr();
+                    verbs.push(Verb::Write { remote: offset, local, len: bytes.len() });
+                }
+                Op::Zero { offset, len: bytes } => {
+                    zero_bytes = zero_bytes.max(bytes);
+                    verbs.push(Verb::Write { remote: offset, local: len, len: bytes });
+                }
+                _ => {}
+            }
+        }
+        debug_assert!(zero_bytes <= NODE_BYTES);
+        zeros[..zero_bytes].fill(0);
+        if Bug::UnlockBeforeWrite.is_on() {
+            verbs.splice(first_change..first_change, unlocks);
+        } else {
+            verbs.extend_from_slice(&unlocks);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The past of a leaf, for snapshots.
+//!
+//! The first write to a leaf after a snapshot's cut copies the leaf, and points the leaf at the copy. The
+//! halves of a split share their past. Copies are never claimed: the server keeps them only while a
+//! snapshot is open, and a reader that finds a gap in the chain knows that its snapshot is lost.
+
+use farleaf_common::{Error, ErrorKind, Mark, Result};
+use farleaf_fabric::Role;
+use farleaf_layout::{
+    Band, Geometry, NODE_BYTES, Pool, Previous, RecordWriter, Rewrite, Shape, Stamp, Target, write_node,
+};
+
+use super::birth::Cradle;
+use super::lock::Held;
+use super::read::{Image, Seen};
+use crate::op::Op;
+
+/// The place for a leaf's copy.
+pub struct Copy<'a>(Cradle<'a>);
+
+impl Copy<'_> {
+    pub fn write(&self, record: &mut RecordWriter<'_>, geometry: &Geometry, leaf: &Held<'_>) {
+        let Cradle { node, place, lock } = &self.0;
+        Mark::SnapshotCopy.hit();
+        lock.begin(record, Stamp::ORIGIN);
+        place.spend();
+        record.retain(node.offset(), leaf.epochs.current);
+        write_node(
+            record,
+            geometry,
+            *node,
+            &Rewrite { shape: leaf.header().shape, entries: &leaf.image.whole().sorted() },
+        );
+    }
+}
+
+impl Held<'_> {
+    #[inline]
+    pub(super) fn is_wanted_by_a_snapshot(&self) -> bool {
+        self.epochs.newest_open != 0 && {
+            let shape = self.header().shape;
+            shape.height == 0 && shape.epoch < self.epochs.newest_open
+        }
+    }
+
+    #[inline]
+    pub(super) fn shape_after_write(&self, copy: Option<&Copy<'_>>) -> Shape<'_> {
+        let shape = self.header().shape;
+        let previous = copy.map(|Copy(cradle)| Previous { node: cradle.node, until: self.epochs.current });
+        Shape { epoch: shape.epoch.max(self.epochs.current), previous: previous.or(shape.previous), ..shape }
+    }
+}
+
+impl<'a> Op<'a> {
+    /// If the server is full there is no copy: the snapshot is lost, and the write goes on.
+    pub(super) async fn prepare_copy(&self, leaf: Held<'a>) -> Result<(Held<'a>, Option<Copy<'a>>)> {
+        let leaf = self.read_rest(leaf).await?;
+        match leaf.session().allocate(Pool::Nodes(Band::Leaf), NODE_BYTES as u64, self.limit()).await? {
+            Some(place) => Ok((leaf, Some(Copy(self.cradle(place).await?)))),
+            None => Ok((leaf, None)),
+        }
+    }
+
+    /// The copy that has the keys of a leaf of this shape as snapshot `epoch` sees them. `None` if the leaf
+    /// has not changed since.
+    pub(super) async fn read_past(&self, leaf: &Shape<'_>, epoch: u64) -> Result<Option<Image>> {
+        let (mut written_in, mut previous, mut past) = (leaf.epoch, leaf.previous, None);
+        while written_in >= epoch {
+            let copy = previous.filter(|previous| previous.until >= epoch).ok_or_else(snapshot_lost)?;
+            let image = self.read_node(copy.node, Role::Verify).await?;
+            // A copy is whole before it is pointed to and never changes, so any fault is reuse.
+            let shape = image.parse().map_err(|_| snapshot_lost())?.header.shape;
+            (written_in, previous) = (shape.epoch, shape.previous);
+            past = Some(image);
+        }
+        Ok(past)
+    }
+
+    /// What the tree held for `key` at snapshot `epoch`.
+    pub async fn lookup_as_of(&self, key: &[u8], epoch: u64) -> Result<Seen> {
+        let leaf = self.read_leaf(Target::Key(key)).await?;
+        let past = self.read_past(&leaf.whole().header.shape, epoch).await?;
+        Ok(Seen::in_whole(past.unwrap_or(leaf), key))
+    }
+}
+
+pub fn snapshot_lost() -> Error {
+    ErrorKind::SnapshotLost.because(
+        "the snapshot is lost: its old versions outgrew --snapshot-budget or the free memory, or a memory server \
+         restarted or lost this client; open a new one",
+    )
+}

@@ -1,0 +1,39 @@
+//! The B-link tree, run from the client's side with one-sided verbs.
+//!
+//! The truth of each level is its chain of right links, whose fences tile the key space. What a parent
+//! says about its children is a hint: one may be missing or point to a node that is gone, and a search
+//! still arrives. So a split or merge never has to change two levels in one step.
+//!
+//! Servers crash independently. Whatever spans two of them follows three rules:
+//!
+//! 1. Memory on another server is claimed under the lock of the node that will point to it, and is
+//!    durable before the pointer is written.
+//! 2. Nobody follows a link to a newborn on another server until the link is durable.
+//! 3. Memory on another server is freed only once the removal of its pointer is durable.
+//!
+//! `docs/protocol.md` has the whole argument.
+
+mod birth;
+mod combine;
+mod cursor;
+mod extent;
+mod frozen;
+mod hints;
+mod history;
+mod lock;
+mod merge;
+mod read;
+mod search;
+mod split;
+mod write;
+
+pub use combine::LeafQueues;
+pub use cursor::Cursor;
+pub use extent::Staged;
+pub use history::snapshot_lost;
+pub use merge::PostponedMerges;
+pub use read::{Image, Seen, Version};
+pub use write::{Change, Condition, Effect, Outcome, Verdict};
+
+/// A step that is boxed because it takes part in a recursion up the tree.
+type Step<'a, T> = std::pin::Pin<Box<dyn Future<Output = farleaf_common::Result<T>> + Send + 'a>>;

@@ -1,0 +1,260 @@
+//! Verifying every invariant of every tree, by its right links alone and with no help from the cache.
+//!
+//! Writers can make a sound tree look wrong for a moment, so a problem counts only if the next walk finds
+//! it again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use farleaf_common::{Deadline, ErrorKind, Result};
+use farleaf_fabric::Role;
+use farleaf_layout::{
+    Address, Allocation, Band, Body, Intent, Node, NodeRef, PieceHead, Shape, Stored, Target, TreeId,
+    Unreadable, Value,
+};
+
+use crate::op::Op;
+use crate::tree::Image;
+
+const WALKS_MAX: usize = 8;
+const PROBLEMS_MAX: usize = 100;
+
+/// What a check found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// The broken invariants, up to 100. A sound cluster has none.
+    pub problems: Vec<String>,
+    /// Keys in all buckets.
+    pub keys: u64,
+    /// The levels of the tallest tree.
+    pub levels: u32,
+    /// Inner nodes.
+    pub inner_nodes: u64,
+    /// Leaves, by memory server.
+    pub leaves: Vec<u64>,
+    /// Pieces of large values.
+    pub pieces: u64,
+    /// Pointers that a parent lacks or should drop. They cost time only, and searches mend them.
+    pub stale_hints: u64,
+    /// Frozen nodes, intents and status records: work that is under way, or that the sweep will finish.
+    pub unfinished: u64,
+    /// Allocations that nothing points to. The sweep frees them.
+    pub strays: u64,
+}
+
+/// One walk of all trees.
+struct Walk<'a> {
+    op: Op<'a>,
+    report: CheckReport,
+    /// What was reached, and what each must be allocated as.
+    reached: BTreeMap<Address, Allocation>,
+}
+
+/// A level's nodes, or the hints that point to them.
+type Level = BTreeMap<NodeRef, Vec<u8>>;
+
+impl Op<'_> {
+    pub async fn check(&self) -> Result<CheckReport> {
+        let mut suspected = BTreeSet::new();
+        for _ in 0..WALKS_MAX {
+            let mut report =
+                Walk { op: *self, report: CheckReport::default(), reached: BTreeMap::new() }.run().await?;
+            if report.problems.is_empty() || report.problems.iter().any(|problem| suspected.contains(problem))
+            {
+                report.problems.retain(|problem| suspected.contains(problem));
+                return Ok(report);
+            }
+            suspected = report.problems.into_iter().collect();
+        }
+        Err(ErrorKind::Unavailable
+            .because("the tree changes too fast to be checked; try again with fewer writers"))
+    }
+}
+
+impl Walk<'_> {
+    fn expect(&mut self, holds: bool, address: Address, problem: &str) -> bool {
+        if !holds && self.report.problems.len() < PROBLEMS_MAX {
+            self.report.problems.push(format!("{address:?} {problem}"));
+        }
+        holds
+    }
+
+    async fn run(mut self) -> Result<CheckReport> {
+        let op = self.op;
+        op.deadline.renew();
+        let sessions = op.all_sessions().await?;
+        self.report.leaves = vec![0; sessions.len()];
+        let before: BTreeMap<_, _> = op.allocations(&sessions, None).await?.into_iter().collect();
+        for tree in op.trees().await?.0 {
+            self.op = op.on(tree);
+            self.tree().await?;
+        }
+        let after: BTreeMap<_, _> = op.allocations(&sessions, None).await?.into_iter().collect();
+        let reached = std::mem::take(&mut self.reached);
+        for (address, needed) in &reached {
+            let is_allocated = [&before, &after].iter().any(|listed| listed.get(address) == Some(needed));
+            self.expect(is_allocated, *address, "is in use, but its server does not have it allocated so");
+        }
+        let is_stray = |(address, found): &(&Address, &Allocation)| {
+            before.get(address) == Some(found) && !reached.contains_key(address)
+        };
+        self.report.strays = after.iter().filter(is_stray).count() as u64;
+        Ok(self.report)
+    }
+
+    fn reach(&mut self, address: Address, allocation: Allocation) -> bool {
+        let is_first = self.reached.insert(address, allocation) != Some(allocation);
+        self.expect(is_first, address, "is reached twice")
+    }
+
+    /// Tries for a lease, after which no dead writer can be the reason for a bad checksum.
+    async fn read(&mut self, node: NodeRef) -> Result<Result<Image, Unreadable>> {
+        let patience = Deadline::new(self.op.cluster.settings.lease);
+        self.op.deadline.renew();
+        loop {
+            let image = self.op.read_node(node, Role::Verify).await?;
+            match image.parse().map(drop) {
+                Err(Unreadable::Torn) if patience.pause(self.op.runtime()).await => {}
+                parsed => return Ok(parsed.map(|()| image)),
+            }
+        }
+    }
+
+    async fn tree(&mut self) -> Result<()> {
+        let root = self.op.tree.root;
+        self.expect(
+            self.op.tree.id != TreeId::DEFAULT || root.address == Address::DEFAULT_ROOT,
+            root.address,
+            "is not the default root's address",
+        );
+        let (mut first, mut hints, mut height) = (Some(root), Level::from([(root, Vec::new())]), None);
+        while let Some(node) = first {
+            let Some((level, below)) = self.level(node, &mut height).await? else { break };
+            self.report.stale_hints += level.keys().filter(|node| !hints.contains_key(node)).count() as u64;
+            for (child, fence) in hints {
+                let is_right = match level.get(&child) {
+                    Some(low) => *low == fence,
+                    None => {
+                        self.report.stale_hints += 1;
+                        self.read(child).await?.map_or_else(
+                            |why| why == Unreadable::Gone,
+                            |image| image.whole().header.shape.offer.is_some(),
+                        )
+                    }
+                };
+                self.expect(is_right, child.address, "is not where its parent says it is");
+            }
+            first = below.iter().find(|(_, fence)| fence.is_empty()).map(|(&child, _)| child);
+            self.expect(
+                first.is_some() == (height > Some(0)),
+                node.address,
+                "starts a level that has no first child",
+            );
+            (hints, height) = (below, height.and_then(|height| height.checked_sub(1)));
+        }
+        Ok(())
+    }
+
+    /// Follows one level's links, and returns its nodes and its hints. `None` if it is broken.
+    async fn level(&mut self, first: NodeRef, height: &mut Option<u8>) -> Result<Option<(Level, Level)>> {
+        let (mut nodes, mut hints, mut next) = (Level::new(), Level::new(), Some((first, Vec::new())));
+        while let Some((node, fence)) = next {
+            let image = match self.read(node).await? {
+                Ok(image) if self.reach(node.address, Allocation::of_node(node, self.op.tree.id)) => image,
+                Ok(_) => return Ok(None),
+                Err(why) => {
+                    self.expect(
+                        false,
+                        node.address,
+                        if why == Unreadable::Gone { "is linked to, but gone" } else { "fails its checksum" },
+                    );
+                    return Ok(None);
+                }
+            };
+            let whole = image.whole();
+            let shape = whole.header.shape;
+            self.expect(shape.low == fence, node.address, "does not start where its left neighbour ends");
+            self.expect(
+                shape.height == *height.get_or_insert(shape.height),
+                node.address,
+                "has the wrong height for its level",
+            );
+            self.node(&whole, &mut hints).await?;
+            next = shape.right.map(|right| (right.node, right.fence.to_vec()));
+            nodes.insert(node, fence);
+        }
+        Ok(Some((nodes, hints)))
+    }
+
+    async fn node(&mut self, whole: &Node<'_>, hints: &mut Level) -> Result<()> {
+        let (node, shape) = (whole.header.node, whole.header.shape);
+        let (Shape { height, depth, low, right, offer, .. }, at) = (shape, node.address);
+        let (band, born_in) = (Band::at(node.offset()), Band::of_birth(depth, height));
+        self.expect(band == born_in || Some(band) == born_in.overflow(), at, "is in the wrong band");
+        self.expect(
+            (depth == 0) == (node == self.op.tree.root) && (depth > 0 || right.is_none()),
+            at,
+            "is wrong about being a root",
+        );
+        self.expect(right.is_none_or(|right| low < right.fence), at, "has fences in the wrong order");
+        self.expect(whole.sorted().is_sorted_by(|first, second| first.0 < second.0), at, "has a key twice");
+        self.report.levels = self.report.levels.max(u32::from(height) + 1);
+        self.report.unfinished += u64::from(offer.is_some());
+        match self.report.leaves.get_mut(node.server().index()).filter(|_| height == 0) {
+            Some(leaves) => *leaves += 1,
+            None => self.report.inner_nodes += u64::from(height > 0),
+        }
+        for entry in whole.entries() {
+            self.expect(shape.covers(Target::Key(entry.key)), at, "has a key outside its fences");
+            self.expect(
+                entry.slot.fingerprint() == self.op.geometry().fingerprint(entry.key),
+                at,
+                "has a wrong fingerprint",
+            );
+            if height > 0 {
+                let child = entry.stored.child();
+                let is_new = child.is_some_and(|child| hints.insert(child, entry.key.to_vec()).is_none());
+                self.expect(is_new, at, "has an entry that is no child, or a child twice");
+            } else {
+                self.entry(at, entry.key, entry.stored).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn entry(&mut self, leaf: Address, key: &[u8], stored: Stored<'_>) -> Result<()> {
+        let intent = Intent::parse(stored);
+        let is_status = self.op.tree.id == TreeId::TRANSACTIONS;
+        self.report.unfinished += u64::from(is_status || intent.is_some());
+        self.report.keys += u64::from(!is_status);
+        for side in
+            intent.map_or([Some(stored), None], |intent| [intent.old, intent.new]).into_iter().flatten()
+        {
+            let value = Value::parse(side);
+            self.expect(value.is_some(), leaf, "has an entry that is no value");
+            let Some(Value { body: Body::Extent(pieces), .. }) = value else { continue };
+            let is_whole = self.op.read_extent(key, pieces, &mut Vec::new()).await?;
+            for piece in pieces {
+                let (offset, bytes) =
+                    (piece.address.offset(), PieceHead::allocation_bytes(key.len(), piece.len));
+                self.report.pieces += 1;
+                self.reach(
+                    piece.address,
+                    Allocation {
+                        offset,
+                        bytes,
+                        generation: piece.generation,
+                        tree: self.op.tree.id,
+                        is_node: false,
+                    },
+                );
+                self.expect(
+                    is_whole,
+                    piece.address,
+                    &format!("is in a value that fails its checksum ({:x})", piece.generation),
+                );
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,7 @@
+//! Clusters for Farleaf's tests. Everything here panics where a product would return an error.
+
+mod local;
+mod process;
+
+pub use local::{Local, Setup};
+pub use process::Process;
