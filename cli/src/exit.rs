@@ -1,0 +1,71 @@
+//! How a command ends: 0 success, 1 not found or check failed, 2 wrong usage, 3 any other failure.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use farleaf_common::{Error, ErrorKind};
+
+/// What a command, or a step of one, gives.
+pub type Outcome<T = ()> = Result<T, Failure>;
+
+/// Why a command stops early.
+#[derive(Debug)]
+pub enum Failure {
+    /// Nobody reads the output any more, as after `| head`. That is no error.
+    OutputClosed,
+    /// The answer is no: something was not found, or a check failed.
+    Negative(String),
+    /// The command line, or an input that it names, is wrong.
+    Usage(String),
+    /// Anything else.
+    Other(String),
+}
+
+impl Failure {
+    /// Exit status 1.
+    pub fn negative(message: impl Display) -> Self {
+        Self::Negative(message.to_string())
+    }
+
+    /// Exit status 2.
+    pub fn usage(message: impl Display) -> Self {
+        Self::Usage(message.to_string())
+    }
+
+    /// Exit status 3.
+    pub fn other(message: impl Display) -> Self {
+        Self::Other(message.to_string())
+    }
+
+    /// A write to standard output failed.
+    pub fn output(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::BrokenPipe => Self::OutputClosed,
+            _ => Self::other(format_args!("cannot write the output: {error}")),
+        }
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error.kind() {
+            ErrorKind::NoSuchBucket => Self::negative(error),
+            ErrorKind::InvalidInput => Self::usage(error),
+            _ => Self::other(error),
+        }
+    }
+}
+
+/// Prints the failure, if any, and gives the exit status.
+pub fn status(outcome: Outcome) -> ExitCode {
+    let (status, message) = match outcome {
+        Ok(()) | Err(Failure::OutputClosed) => return ExitCode::SUCCESS,
+        Err(Failure::Negative(message)) => (1, message),
+        Err(Failure::Usage(message)) => (2, message),
+        Err(Failure::Other(message)) => (3, message),
+    };
+    // `eprintln!` would panic if standard error is closed.
+    let _ = writeln!(io::stderr(), "error: {message}");
+    ExitCode::from(status)
+}

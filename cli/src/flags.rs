@@ -1,0 +1,153 @@
+//! The groups of flags that several commands share.
+
+use std::io::{IsTerminal, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use clap::Args;
+use clap::builder::BoolishValueParser;
+use farleaf_common::{ErrorKind, FabricKind, Result, Token};
+use farleaf_compute::{Options, VerbsOptions};
+use farleaf_text::{parse_duration, parse_size};
+use tracing::level_filters::LevelFilter;
+
+const SECRET_BYTES_MAX: usize = 4096;
+
+/// Where the cluster's secret comes from. It is never an argument, which any user could read with `ps`.
+#[derive(Args, Clone, Debug, Default)]
+pub struct TokenFlags {
+    /// A file that holds the cluster token. Without it, the token is the value of FARLEAF_TOKEN, if any.
+    #[arg(long, env = "FARLEAF_TOKEN_FILE", value_name = "PATH")]
+    pub token_file: Option<PathBuf>,
+}
+
+impl TokenFlags {
+    /// The token, which is empty if none was given.
+    pub fn token(&self) -> Result<Token> {
+        Ok(Token::new(secret(self.token_file.as_deref(), "FARLEAF_TOKEN")?))
+    }
+}
+
+/// The secret in `file`, or else in `variable`, without the white space around it.
+pub fn secret(file: Option<&Path>, variable: &str) -> Result<Vec<u8>> {
+    let Some(path) = file else {
+        return Ok(std::env::var_os(variable).unwrap_or_default().into_vec().trim_ascii().to_vec());
+    };
+    let wrong = |problem: &dyn std::fmt::Display| {
+        ErrorKind::InvalidInput
+            .because(format_args!("cannot read a secret from {}: {problem}", path.display()))
+    };
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)
+        .and_then(|file| file.take(SECRET_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
+        .map_err(|error| wrong(&error))?;
+    if bytes.len() > SECRET_BYTES_MAX {
+        return Err(wrong(&format_args!("the file is longer than {SECRET_BYTES_MAX} bytes")));
+    }
+    match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
+        [] => Err(wrong(&"the file is empty")),
+        secret => Ok(secret.to_vec()),
+    }
+}
+
+/// How to reach a cluster.
+#[derive(Args, Clone, Debug)]
+pub struct ClusterFlags {
+    /// The coordinator's address.
+    #[arg(long, env = "FARLEAF_COORDINATOR", value_name = "HOST:PORT", default_value = Options::DEFAULT_COORDINATOR)]
+    pub coordinator: String,
+    /// The cluster's secret.
+    #[command(flatten)]
+    pub token: TokenFlags,
+}
+
+/// Overrides for what the `verbs` fabric otherwise chooses by query.
+#[derive(Args, Clone, Debug, Default)]
+pub struct VerbsFlags {
+    /// The RDMA device, such as mlx5_0. By default the first with an active port.
+    #[arg(long, env = "FARLEAF_RDMA_DEVICE", value_name = "NAME", help_heading = "RDMA")]
+    pub rdma_device: Option<String>,
+    /// The device's port, counted from 1.
+    #[arg(long, env = "FARLEAF_RDMA_PORT", value_name = "N", help_heading = "RDMA")]
+    pub rdma_port: Option<u8>,
+    /// The entry of the port's GID table.
+    #[arg(long, env = "FARLEAF_RDMA_GID_INDEX", value_name = "N", help_heading = "RDMA")]
+    pub rdma_gid_index: Option<u32>,
+    /// The largest MTU to use: 256, 512, 1024, 2048 or 4096.
+    #[arg(long, env = "FARLEAF_RDMA_MTU", value_name = "BYTES", help_heading = "RDMA")]
+    pub rdma_mtu: Option<u32>,
+}
+
+impl VerbsFlags {
+    /// The same, for the fabric.
+    pub fn options(&self) -> VerbsOptions {
+        VerbsOptions {
+            device: self.rdma_device.clone(),
+            port: self.rdma_port,
+            gid_index: self.rdma_gid_index,
+            mtu: self.rdma_mtu,
+        }
+    }
+}
+
+/// Everything that a client needs to connect.
+#[derive(Args, Clone, Debug)]
+pub struct ClientFlags {
+    /// The coordinator and the token.
+    #[command(flatten)]
+    pub cluster: ClusterFlags,
+    /// Use another fabric than the cluster's. Servers that serve shm serve tcp too.
+    #[arg(long, env = "FARLEAF_FABRIC", value_name = "shm|tcp|verbs")]
+    pub fabric: Option<FabricKind>,
+    /// The most memory for cached inner nodes and leaf directories.
+    #[arg(long, env = "FARLEAF_CACHE", value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
+    pub cache: u64,
+    /// How long an operation may wait and retry before it fails.
+    #[arg(long, env = "FARLEAF_TIMEOUT", value_name = "TIME", value_parser = parse_duration, default_value = "10s")]
+    pub timeout: Duration,
+    /// The RDMA overrides.
+    #[command(flatten)]
+    pub verbs: VerbsFlags,
+}
+
+impl ClientFlags {
+    /// Options for a short-lived client, which leaves sweeping to others.
+    pub fn options(&self) -> Result<Options> {
+        let mut options = Options::new(&self.cluster.coordinator);
+        options.token = self.cluster.token.token()?;
+        options.fabric = self.fabric;
+        options.verbs = self.verbs.options();
+        options.cache_bytes = usize::try_from(self.cache).unwrap_or(usize::MAX);
+        options.timeout = self.timeout;
+        options.sweeps = false;
+        Ok(options)
+    }
+}
+
+/// What is logged to standard error, and how.
+#[derive(Args, Clone, Debug, Default)]
+pub struct LogFlags {
+    /// The least level to log: off, error, warn, info, debug or trace. Servers default to info.
+    #[arg(long, env = "FARLEAF_LOG", value_name = "LEVEL", help_heading = "Logs")]
+    pub log: Option<LevelFilter>,
+    /// Log one JSON object per line.
+    #[arg(long, env = "FARLEAF_LOG_JSON", value_parser = BoolishValueParser::new(), help_heading = "Logs")]
+    pub log_json: bool,
+}
+
+impl LogFlags {
+    /// Starts logging, at level `default` unless the flags name another. Only the first call counts.
+    pub fn start(&self, default: LevelFilter) {
+        let logs = tracing_subscriber::fmt()
+            .with_max_level(self.log.unwrap_or(default))
+            .with_writer(std::io::stderr)
+            .with_target(false)
+            .log_internal_errors(false);
+        let _ = if self.log_json {
+            logs.json().flatten_event(true).try_init()
+        } else {
+            logs.with_ansi(std::io::stderr().is_terminal()).try_init()
+        };
+    }
+}

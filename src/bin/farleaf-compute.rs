@@ -1,0 +1,5 @@
+//! The Redis front end.
+
+fn main() -> std::process::ExitCode {
+    farleaf_cli::compute()
+}

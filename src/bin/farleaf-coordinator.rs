@@ -1,0 +1,5 @@
+//! The coordinator.
+
+fn main() -> std::process::ExitCode {
+    farleaf_cli::coordinator()
+}

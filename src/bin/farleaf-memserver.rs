@@ -1,0 +1,5 @@
+//! A memory server.
+
+fn main() -> std::process::ExitCode {
+    farleaf_cli::memserver()
+}
