@@ -39,6 +39,8 @@ marks! {
     LockBusy = "lock_busy",
     /// Several writes of one process shared a lock.
     Combined = "combined",
+    /// Writes to several leaves shared a batch and a record.
+    Convoy = "convoy",
     /// A node had room, but in pieces.
     Compaction = "compaction",
     /// A node split on its own server.

@@ -16,7 +16,7 @@ use tokio::sync::{mpsc, watch};
 use crate::Options;
 use crate::cache::Cache;
 use crate::session::Session;
-use crate::tree::{LeafQueues, PostponedMerges};
+use crate::tree::{Convoys, LeafQueues, PostponedMerges};
 use crate::txn::Spares;
 
 pub struct Cluster {
@@ -27,6 +27,7 @@ pub struct Cluster {
     pub options: Options,
     pub coordinator: CoordinatorClient,
     pub cache: Cache,
+    pub convoys: Convoys,
     pub queues: LeafQueues,
     pub postponed_merges: PostponedMerges,
     pub spares: Spares,
@@ -66,6 +67,7 @@ impl Cluster {
             cache: Cache::new(options.cache_bytes),
             options,
             coordinator,
+            convoys: Convoys::default(),
             queues: LeafQueues::default(),
             postponed_merges: PostponedMerges::default(),
             spares: Spares::default(),

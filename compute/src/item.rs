@@ -136,6 +136,11 @@ impl Op<'_> {
         }
     }
 
+    #[inline]
+    pub fn has_expired(&self, value: &Value<'_>) -> bool {
+        value.expires_ms.is_some_and(|expires_ms| expires_ms <= self.runtime().wall_ms())
+    }
+
     pub fn parse_value<'s>(&self, key: &[u8], stored: Stored<'s>) -> Result<Value<'s>> {
         Value::parse(stored).ok_or_else(|| {
             ErrorKind::Corrupt.because(format_args!(
@@ -229,7 +234,7 @@ impl Op<'_> {
     pub async fn store(
         &self,
         key: &[u8],
-        condition: Condition<'_>,
+        condition: Condition<Stored<'_>>,
         item: Option<Item<&[u8]>>,
     ) -> Result<Verdict> {
         self.check_write(key, item)?;
@@ -240,7 +245,7 @@ impl Op<'_> {
     async fn try_store(
         &self,
         key: &[u8],
-        condition: Condition<'_>,
+        condition: Condition<Stored<'_>>,
         item: Option<Item<&[u8]>>,
     ) -> Result<Verdict> {
         let encoded = match item {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Result};
-use farleaf_layout::{Form, StoredBuf};
+use farleaf_layout::{Form, Stored, StoredBuf};
 use futures_util::future::{join_all, try_join_all};
 
 use super::Scan;
@@ -181,7 +181,7 @@ impl Bucket {
         // Most values are plain and inline, and then this guess is right and saves a read.
         let inline = expected.filter(|&bytes| op.is_inline(Item::plain(bytes)));
         if inline == expected {
-            let guess = Condition::Exactly(inline.map(farleaf_layout::Stored::plain));
+            let guess = Condition::Exactly(inline.map(Stored::plain));
             if let Verdict::Applied { .. } = self.store(key, guess, new).await? {
                 return Ok(Ok(()));
             }
@@ -246,7 +246,7 @@ impl Bucket {
     async fn store(
         &self,
         key: &[u8],
-        condition: Condition<'_>,
+        condition: Condition<Stored<'_>>,
         item: Option<Item<&[u8]>>,
     ) -> Result<Verdict> {
         let deadline = self.deadline();
@@ -255,14 +255,10 @@ impl Bucket {
             return op.store(key, condition, item).await;
         }
         op.check_write(key, item)?;
-        let expected =
-            if let Condition::Exactly(old) = condition { Some(old.map(StoredBuf::from)) } else { None };
-        let (call, key, item) = (self.call(), key.to_vec(), item.map(Item::to_vec));
+        let (call, key, condition, item) =
+            (self.call(), key.to_vec(), condition.to_buf(), item.map(Item::to_vec));
         let storing = op.finish(async move {
-            let condition = expected
-                .as_ref()
-                .map_or(Condition::Settled, |old| Condition::Exactly(old.as_ref().map(StoredBuf::get)));
-            call.op().store(&key, condition, item.as_ref().map(Item::as_ref)).await
+            call.op().store(&key, condition.get(), item.as_ref().map(Item::as_ref)).await
         });
         storing.await
     }

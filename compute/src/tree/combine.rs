@@ -5,17 +5,18 @@
 //! for other processes.
 
 use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
 
 use crossbeam_utils::CachePadded;
-use farleaf_common::{ErrorKind, Mark, Result};
-use farleaf_layout::{NodeRef, Patch, StoredBuf, Target};
+use farleaf_common::{Error, ErrorKind, Mark, Result};
+use farleaf_layout::{NodeRef, Patch, Target};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 
-use super::extent::Staged;
+use super::change::{Change, ChangeBuf};
+use super::plan::Share;
 use super::search::Search;
-use super::write::{Change, Condition, Effect, Outcome, Verdict, Written};
 use crate::op::Op;
 
 const SHARDS: usize = 16;
@@ -27,50 +28,20 @@ pub struct LeafQueues([CachePadded<Shard>; SHARDS]);
 type Shard = Mutex<FxHashMap<NodeRef, VecDeque<Follower>>>;
 
 struct Follower {
-    key: Vec<u8>,
-    /// `None` for [`Condition::Settled`].
-    expected: Option<Option<StoredBuf>>,
-    /// `None` for [`Effect::Keep`].
-    new: Option<Option<StoredBuf>>,
+    change: ChangeBuf,
     reply: oneshot::Sender<Reply>,
 }
 
 enum Reply {
-    Done(Result<Outcome>),
+    Done(Result<Share>),
     /// The turn is yours.
     Lead,
     /// Nothing was done for you.
     Again,
 }
 
-impl Follower {
-    fn new(change: Change<'_>, reply: oneshot::Sender<Reply>) -> Self {
-        let expected = if let Condition::Exactly(old) = change.condition {
-            Some(old.map(StoredBuf::from))
-        } else {
-            None
-        };
-        let new = if let Effect::Store(new) = change.effect { Some(new.map(StoredBuf::from)) } else { None };
-        Self { key: change.key.to_vec(), expected, new, reply }
-    }
-
-    fn change(&self) -> Change<'_> {
-        Change {
-            key: &self.key,
-            condition: self
-                .expected
-                .as_ref()
-                .map_or(Condition::Settled, |old| Condition::Exactly(old.as_ref().map(StoredBuf::get))),
-            effect: self
-                .new
-                .as_ref()
-                .map_or(Effect::Keep, |new| Effect::Store(new.as_ref().map(StoredBuf::get))),
-        }
-    }
-}
-
 /// The right to write a leaf, which passes to the next in line when it is dropped.
-struct Turn<'a> {
+pub(super) struct Turn<'a> {
     queues: &'a LeafQueues,
     leaf: NodeRef,
 }
@@ -88,19 +59,33 @@ impl LeafQueues {
         &self.0[(leaf.generation >> 32) as usize % SHARDS]
     }
 
+    /// The turn, if nobody has it. Otherwise `queue` sees the line.
     #[inline]
-    fn enter(&self, leaf: NodeRef, change: Change<'_>) -> Result<Turn<'_>, Place<'_>> {
+    fn turn_or<T>(
+        &self,
+        leaf: NodeRef,
+        queue: impl FnOnce(&mut VecDeque<Follower>) -> T,
+    ) -> Result<Turn<'_>, T> {
         match self.shard(leaf).lock().entry(leaf) {
-            std::collections::hash_map::Entry::Vacant(vacant) => {
+            Entry::Occupied(mut line) => Err(queue(line.get_mut())),
+            Entry::Vacant(vacant) => {
                 vacant.insert(VecDeque::new());
                 Ok(Turn { queues: self, leaf })
             }
-            std::collections::hash_map::Entry::Occupied(mut line) => {
-                let (sender, reply) = oneshot::channel();
-                line.get_mut().push_back(Follower::new(change, sender));
-                Err(Place { queues: self, leaf, reply })
-            }
         }
+    }
+
+    pub(super) fn try_turn(&self, leaf: NodeRef) -> Option<Turn<'_>> {
+        self.turn_or(leaf, |_| ()).ok()
+    }
+
+    #[inline]
+    fn enter(&self, leaf: NodeRef, change: Change<'_>) -> Result<Turn<'_>, Place<'_>> {
+        self.turn_or(leaf, |line| {
+            let (sender, reply) = oneshot::channel();
+            line.push_back(Follower { change: ChangeBuf::new(change), reply: sender });
+            Place { queues: self, leaf, reply }
+        })
     }
 }
 
@@ -135,65 +120,53 @@ impl Drop for Place<'_> {
     }
 }
 
+/// The writer that had taken a change over was dropped before it could say what came of it.
+pub(super) fn leader_cancelled() -> Error {
+    ErrorKind::OutcomeUnknown.because("the write that this one shared a lock with was cancelled")
+}
+
 impl Op<'_> {
-    /// Applies one change to its leaf. `staged` has the pieces that it points to for the first time.
     #[inline]
-    pub async fn write(&self, change: Change<'_>, staged: Option<&Staged>) -> Result<Outcome> {
-        let written = loop {
+    pub(super) async fn write_in_turn(&self, change: Change<'_>) -> Result<Share> {
+        let share = loop {
             let mut search = self.search_leaf(Target::Key(change.key)).await?;
-            // Pieces are claimed and freed one entry at a time.
-            let has_pieces = matches!(change.effect, Effect::Store(Some(new)) if new.may_have_pieces() && new.pieces().next().is_some());
-            if has_pieces {
-                break Box::pin(self.write_searched(0, &mut search, change, staged)).await?;
-            }
             let mut place = match self.cluster.queues.enter(search.node, change) {
                 Ok(_turn) => break self.write_searched(0, &mut search, change, None).await?,
                 Err(place) => place,
             };
             // The clock runs while in line, so that those behind a stuck leader do not each wait in full.
-            self.expect_time(&"other writers of the same leaf")?;
-            match (&mut place.reply).await {
-                Ok(Reply::Done(outcome)) => return outcome,
-                Ok(Reply::Again) => {}
-                Ok(Reply::Lead) => {
+            self.deadline.remaining(self.runtime());
+            match (&mut place.reply).await.map_err(|_| leader_cancelled())? {
+                Reply::Done(share) => return share,
+                Reply::Again => self.expect_time(&"other writers of the same leaf")?,
+                Reply::Lead => {
                     let turn = Turn { queues: place.queues, leaf: place.leaf };
                     break Box::pin(self.lead(turn, &mut search, change)).await?;
                 }
-                Err(_) => {
-                    return Err(ErrorKind::OutcomeUnknown
-                        .because("the write that this one shared a lock with was cancelled"));
-                }
             }
         };
-        Ok(self.conclude(0, change.key, written.expect("every tree has a leaf")).await)
+        Ok(share.expect("every tree has a leaf"))
     }
 
-    async fn lead(
-        &self,
-        turn: Turn<'_>,
-        search: &mut Search<'_>,
-        own: Change<'_>,
-    ) -> Result<Option<Written>> {
+    async fn lead(&self, turn: Turn<'_>, search: &mut Search<'_>, own: Change<'_>) -> Result<Option<Share>> {
         let followers = turn.followers();
-        if followers.is_empty() {
-            return self.write_searched(0, search, own, None).await;
+        if !followers.is_empty() {
+            Mark::Combined.hit();
+            let changes: Vec<_> =
+                std::iter::once(own).chain(followers.iter().map(|follower| follower.change.get())).collect();
+            let mut written = self.write_group(search, &changes, false).await;
+            let mut share = |index| match &mut written {
+                Ok(written) => written.as_mut().and_then(|written| written.share(index)).map(Ok),
+                Err(error) => Some(Err(error.clone())),
+            };
+            let own = share(0);
+            for (index, follower) in followers.into_iter().enumerate() {
+                let _ = follower.reply.send(share(index + 1).map_or(Reply::Again, Reply::Done));
+            }
+            if own.is_some() {
+                return own.transpose();
+            }
         }
-        Mark::Combined.hit();
-        let changes: Vec<_> = std::iter::once(own).chain(followers.iter().map(Follower::change)).collect();
-        let written = self.write_group(search, &changes, false).await;
-        for (index, follower) in followers.into_iter().enumerate() {
-            let _ = follower.reply.send(match &written {
-                Ok(Some(Written { verdicts, session, stamp, .. })) => match verdicts[index + 1].clone() {
-                    Verdict::Elsewhere => Reply::Again,
-                    verdict => Reply::Done(Ok(Outcome { verdict, session: session.clone(), stamp: *stamp })),
-                },
-                Ok(None) => Reply::Again,
-                Err(error) => Reply::Done(Err(error.clone())),
-            });
-        }
-        match written? {
-            None => self.write_searched(0, search, own, None).await,
-            written => Ok(written),
-        }
+        self.write_searched(0, search, own, None).await
     }
 }

@@ -4,7 +4,7 @@ use farleaf_common::Error;
 use farleaf_layout::{Form, NodeRef, Stored};
 
 use super::Step;
-use super::write::{Change, Condition, Effect};
+use super::change::{Change, Condition, Effect};
 use crate::op::{Call, Op, persist};
 
 /// More repairs than this can wait until somebody meets them again.

@@ -7,7 +7,8 @@
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
-    Band, Geometry, NODE_BYTES, Pool, Previous, RecordWriter, Rewrite, Shape, Stamp, Target, write_node,
+    Band, Geometry, Header, NODE_BYTES, Pool, Previous, RecordWriter, Rewrite, Shape, Stamp, Target,
+    write_node,
 };
 
 use super::birth::Cradle;
@@ -44,8 +45,8 @@ impl Held<'_> {
     }
 
     #[inline]
-    pub(super) fn shape_after_write(&self, copy: Option<&Copy<'_>>) -> Shape<'_> {
-        let shape = self.header().shape;
+    pub(super) fn shape_after_write<'h>(&self, header: &Header<'h>, copy: Option<&Copy<'_>>) -> Shape<'h> {
+        let shape = header.shape;
         let previous = copy.map(|Copy(cradle)| Previous { node: cradle.node, until: self.epochs.current });
         Shape { epoch: shape.epoch.max(self.epochs.current), previous: previous.or(shape.previous), ..shape }
     }
@@ -53,11 +54,11 @@ impl Held<'_> {
 
 impl<'a> Op<'a> {
     /// If the server is full there is no copy: the snapshot is lost, and the write goes on.
-    pub(super) async fn prepare_copy(&self, leaf: Held<'a>) -> Result<(Held<'a>, Option<Copy<'a>>)> {
-        let leaf = self.read_rest(leaf).await?;
+    pub(super) async fn prepare_copy(&self, leaf: &mut Held<'a>) -> Result<Option<Copy<'a>>> {
+        self.read_rest(leaf).await?;
         match leaf.session().allocate(Pool::Nodes(Band::Leaf), NODE_BYTES as u64, self.limit()).await? {
-            Some(place) => Ok((leaf, Some(Copy(self.cradle(place).await?)))),
-            None => Ok((leaf, None)),
+            Some(place) => Ok(Some(Copy(self.cradle(place).await?))),
+            None => Ok(None),
         }
     }
 

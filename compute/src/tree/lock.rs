@@ -3,15 +3,17 @@
 //! A lock is released by the record that changes its node, or else when it is dropped. Nobody ever breaks
 //! one: if its holder dies, the memory server fences the holder and then frees it.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_fabric::{Batch, InFlight, Role, Verb};
 use farleaf_layout::{
-    EPOCH_BYTES, Epochs, Header, LockToken, NODE_BYTES, NodeRef, RecordWriter, Stamp, Target, Unreadable,
-    word_at,
+    EPOCH_BYTES, Epochs, Header, LockToken, NODE_BYTES, NodeRef, RecordWriter, Slot, Stamp, Target,
+    Unreadable, word_at,
 };
+use smallvec::SmallVec;
 
 use super::read::Image;
 use super::search::{Miss, Search};
@@ -35,6 +37,13 @@ pub struct Lock<'a> {
 }
 
 impl Lock<'_> {
+    /// Takes in the word that the CAS found.
+    #[inline]
+    fn is_won(&mut self, found: u64) -> bool {
+        (self.in_doubt, *self.held.get_mut()) = (false, found == 0);
+        found == 0
+    }
+
     /// Starts this node's part of a record, which releases the lock at its end.
     #[inline]
     pub fn begin(&self, record: &mut RecordWriter<'_>, follows: Stamp) {
@@ -102,45 +111,62 @@ pub enum Refusal {
     Gone,
 }
 
+/// The parts of a leaf that some keys need, by the cache's word.
+pub struct Wanted {
+    pub node: NodeRef,
+    fingerprints: SmallVec<[u16; 4]>,
+    slots: Slots,
+    header_bytes: usize,
+}
+
+/// The parts of a node to read: the start of it, and some entries.
+fn parts(header_bytes: usize, slots: &[Slot]) -> impl Iterator<Item = Range<usize>> + Clone {
+    std::iter::once(0..header_bytes).chain(slots.iter().map(|slot| slot.range()))
+}
+
+/// Whether `read` has every entry that `header` lists for these fingerprints.
+#[inline]
+fn has_all(header: &Header<'_>, fingerprints: &[u16], read: &[Slot]) -> bool {
+    matching(header.slots(), fingerprints).iter().all(|slot| read.contains(slot))
+}
+
+/// The epochs, unless writers must wait for a snapshot's cut.
+#[inline]
+fn settled_epochs(bytes: &[u8]) -> Option<Epochs> {
+    Epochs::parse(bytes).filter(|epochs| !epochs.cutting)
+}
+
 impl<'a> Op<'a> {
-    /// Posts a CAS of the lock word, ahead of the READs in `batch`.
+    /// Adds a CAS of the lock word of `node` to `batch`. The old word will be at `local`.
     #[inline]
-    async fn try_lock(
-        &self,
-        session: &Arc<Session>,
-        offset: u64,
-        mut batch: Batch,
-    ) -> Result<(Option<Lock<'a>>, Batch)> {
-        session.expect_writable()?;
-        let token = session.new_token();
-        let swap = Verb::CompareSwap {
+    fn bid(&self, session: &Arc<Session>, node: NodeRef, batch: &mut Batch, local: usize) -> Lock<'a> {
+        let (offset, token) = (node.offset(), session.new_token());
+        batch.push(Verb::CompareSwap {
             remote: session.map.lock(offset),
-            local: LOCK_WORD_AT,
+            local,
             expected: 0,
             new: token.word(),
-        };
-        batch.parts().0.insert(0, swap);
-        let mut lock = Lock {
+        });
+        Lock {
             op: *self,
             session: session.clone(),
             offset,
             token,
             held: AtomicBool::new(false),
             in_doubt: true,
-        };
-        let batch = self.run(session, batch).await?;
-        let won = word_at(batch.bytes(), LOCK_WORD_AT) == 0;
-        (lock.in_doubt, lock.held) = (false, AtomicBool::new(won));
-        Ok((won.then_some(lock), batch))
+        }
     }
 
     /// Locks a place that holds no node. Only a stale pointer, or the node's burial, can be in the way.
     pub(super) async fn lock_place(&self, session: &Arc<Session>, node: NodeRef) -> Result<Lock<'a>> {
+        session.expect_writable()?;
         loop {
-            match self.try_lock(session, node.offset(), self.buffer(Role::Verify)?).await?.0 {
-                Some(lock) => return Ok(lock),
-                None => self.pause_for_lock(node).await?,
+            let mut batch = self.buffer(Role::Verify)?;
+            let mut lock = self.bid(session, node, &mut batch, 0);
+            if lock.is_won(word_at(self.run(session, batch).await?.bytes(), 0)) {
+                return Ok(lock);
             }
+            self.pause_for_lock(node).await?;
         }
     }
 
@@ -152,64 +178,131 @@ impl<'a> Op<'a> {
         need: Need<'_>,
         role: Role,
     ) -> Result<Result<Held<'a>, Refusal>> {
+        let node_bytes = self.geometry().node_bytes;
         loop {
             let mut image = self.blank_image(node, role).await?;
+            image.session.expect_writable()?;
             self.await_room(&image.session, self.geometry().record_bytes_max()).await?;
             let guess = if let Need::Entries(fingerprints) = need {
                 self.cached_slots(node, fingerprints)
             } else {
                 None
             };
-            let (guessed, header_bytes) = guess.unwrap_or((Slots::new(), self.geometry().node_bytes));
+            let (guessed, header_bytes) = guess.unwrap_or((Slots::new(), node_bytes));
+            let mut lock = self.bid(&image.session, node, &mut image.batch, LOCK_WORD_AT);
             image.batch.push(Verb::Read {
                 remote: image.session.map.epochs(),
                 local: EPOCHS_AT,
                 len: EPOCH_BYTES,
             });
-            image.want(std::iter::once(0..header_bytes).chain(guessed.iter().map(|slot| slot.range())));
+            image.want(parts(header_bytes, &guessed));
 
-            let (lock, batch) = self.try_lock(&image.session, node.offset(), image.batch).await?;
-            let Some(lock) = lock else { return Ok(Err(Refusal::Busy)) };
-            let image = Image { batch, ..image };
-            let Some(epochs) =
-                Epochs::parse(&image.batch.bytes()[EPOCHS_AT..]).filter(|epochs| !epochs.cutting)
-            else {
+            image.batch = self.run(&image.session, image.batch).await?;
+            if !lock.is_won(word_at(image.batch.bytes(), LOCK_WORD_AT)) {
+                return Ok(Err(Refusal::Busy));
+            }
+            let Some(epochs) = settled_epochs(&image.batch.bytes()[EPOCHS_AT..]) else {
                 Mark::SnapshotCut.hit();
                 drop(lock);
-                self.pause(&"a snapshot to open").await?;
+                Box::pin(self.pause(&"a snapshot to open")).await?;
                 continue;
             };
-            let is_whole = header_bytes == self.geometry().node_bytes;
             let has_enough = match (image.parse_header(header_bytes), need) {
                 (Err(Unreadable::Gone), _) => return Ok(Err(Refusal::Gone)),
-                (Ok(header), Need::Entries(fingerprints)) if !is_whole => {
+                (Ok(header), Need::Entries(fingerprints)) if header_bytes < node_bytes => {
                     self.cluster.cache.note(&header);
-                    matching(header.slots(), fingerprints).iter().all(|slot| guessed.contains(slot))
+                    has_all(&header, fingerprints, &guessed)
                 }
                 _ => false,
             };
-            let held = Held { lock, image, epochs, is_whole: false };
-            return match (has_enough, is_whole) {
-                (true, _) => Ok(Ok(held)),
-                (false, true) => self.accept_whole(held).map(Ok),
-                (false, false) => Box::pin(self.read_rest(held)).await.map(Ok),
-            };
+            let mut held = Held { lock, image, epochs, is_whole: false };
+            if header_bytes == node_bytes {
+                self.accept_whole(&mut held)?;
+            } else if !has_enough {
+                Box::pin(self.read_rest(&mut held)).await?;
+            }
+            return Ok(Ok(held));
         }
+    }
+
+    /// What to read of a leaf for `keys`, if the cache knows.
+    pub(super) fn wanted<'k>(&self, node: NodeRef, keys: impl Iterator<Item = &'k [u8]>) -> Option<Wanted> {
+        let fingerprints: SmallVec<_> = keys.map(|key| self.geometry().fingerprint(key)).collect();
+        let (slots, header_bytes) = self.cached_slots(node, &fingerprints)?;
+        Some(Wanted { node, fingerprints, slots, header_bytes })
+    }
+
+    /// One try at locking many leaves of one server, in one batch. A leaf is held only if its lock was free,
+    /// the cache was right about it, and the batch had room for it.
+    pub(super) async fn try_hold_many(
+        &self,
+        session: &Arc<Session>,
+        wanted: &[&Wanted],
+    ) -> Result<Vec<Option<Held<'a>>>> {
+        session.expect_writable()?;
+        self.await_room(session, self.geometry().record_bytes_max()).await?;
+        let (mut batch, mut end) = (self.buffer(Role::Scan)?, EPOCH_BYTES);
+        let mut bids = Vec::with_capacity(wanted.len());
+        for wanted in wanted {
+            let parts = parts(wanted.header_bytes, &wanted.slots);
+            if end + 8 + parts.clone().map(|part| part.len()).sum::<usize>() > Role::Scan.bytes() {
+                break;
+            }
+            bids.push((self.bid(session, wanted.node, &mut batch, end), end));
+            end += 8;
+            for part in parts {
+                batch.push(Verb::Read {
+                    remote: wanted.node.offset() + part.start as u64,
+                    local: end,
+                    len: part.len(),
+                });
+                end += part.len();
+            }
+        }
+        // Last, so that it is read under every one of the locks.
+        batch.push(Verb::Read { remote: session.map.epochs(), local: 0, len: EPOCH_BYTES });
+        let batch = self.run(session, batch).await?;
+        let epochs = settled_epochs(batch.bytes());
+        let hold = |((mut lock, at), wanted): ((Lock<'a>, usize), &&Wanted)| {
+            let is_won = lock.is_won(word_at(batch.bytes(), at));
+            let epochs = epochs.filter(|_| is_won)?;
+            let mut image =
+                Image { session: session.clone(), node: wanted.node, batch: self.buffer(Role::Leaf).ok()? };
+            let mut fetched = &batch.bytes()[at + 8..];
+            for part in parts(wanted.header_bytes, &wanted.slots) {
+                image.batch.bytes_mut()[part.clone()].copy_from_slice(fetched.split_off(..part.len())?);
+            }
+            let header = image.parse_header(wanted.header_bytes).ok()?;
+            self.cluster.cache.note(&header);
+            has_all(&header, &wanted.fingerprints, &wanted.slots).then_some(Held {
+                lock,
+                image,
+                epochs,
+                is_whole: false,
+            })
+        };
+        Ok(bids.into_iter().zip(wanted).map(hold).collect())
     }
 
     /// Reads all of a held node, unless that has been done.
-    pub(super) async fn read_rest(&self, mut held: Held<'a>) -> Result<Held<'a>> {
-        if held.is_whole {
-            return Ok(held);
+    pub(super) async fn read_rest(&self, held: &mut Held<'a>) -> Result<()> {
+        if !held.is_whole {
+            let mut whole = Image {
+                batch: self.buffer(Role::Verify)?,
+                session: held.session().clone(),
+                node: held.image.node,
+            };
+            whole.want(Some(0..self.geometry().node_bytes));
+            held.image = self.fetch(whole).await?;
+            self.accept_whole(held)?;
         }
-        held.image.want(Some(0..self.geometry().node_bytes));
-        held.image = self.fetch(held.image).await?;
-        self.accept_whole(held)
+        Ok(())
     }
 
-    fn accept_whole(&self, held: Held<'a>) -> Result<Held<'a>> {
+    fn accept_whole(&self, held: &mut Held<'a>) -> Result<()> {
         self.cluster.cache.note(&held.image.parse().map_err(|_| damaged(held.image.node))?.header);
-        Ok(Held { is_whole: true, ..held })
+        held.is_whole = true;
+        Ok(())
     }
 
     /// Locks one particular node. `None` if it is gone.

@@ -14,7 +14,9 @@
 //! `docs/protocol.md` has the whole argument.
 
 mod birth;
+mod change;
 mod combine;
+mod convoy;
 mod cursor;
 mod extent;
 mod frozen;
@@ -22,18 +24,20 @@ mod hints;
 mod history;
 mod lock;
 mod merge;
+mod plan;
 mod read;
 mod search;
 mod split;
 mod write;
 
+pub use change::{Change, Condition, Effect, Outcome, Verdict};
 pub use combine::LeafQueues;
+pub use convoy::Convoys;
 pub use cursor::Cursor;
 pub use extent::Staged;
 pub use history::snapshot_lost;
 pub use merge::PostponedMerges;
 pub use read::{Image, Seen, Version};
-pub use write::{Change, Condition, Effect, Outcome, Verdict};
 
 /// A step that is boxed because it takes part in a recursion up the tree.
 type Step<'a, T> = std::pin::Pin<Box<dyn Future<Output = farleaf_common::Result<T>> + Send + 'a>>;

@@ -19,9 +19,9 @@ const IN_ORDER_PERCENT: usize = 92;
 
 impl<'a> Op<'a> {
     /// Makes progress towards room for `key` to have an entry of `bytes`.
-    pub(super) fn make_room<'s>(&'s self, held: Held<'a>, key: &'s [u8], bytes: usize) -> Step<'s, ()> {
+    pub(super) fn make_room<'s>(&'s self, mut held: Held<'a>, key: &'s [u8], bytes: usize) -> Step<'s, ()> {
         Box::pin(async move {
-            let held = self.read_rest(held).await?;
+            self.read_rest(&mut held).await?;
             let (mut shape, mut entries) = (held.header().shape, held.image.whole().sorted());
             // Each half gets a link stamp of its own, so the old one must be settled.
             self.await_link(held.session(), shape.link_stamp).await?;

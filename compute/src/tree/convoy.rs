@@ -1,0 +1,216 @@
+//! Writes that one thread starts together travel together: for each server, one batch locks all their
+//! leaves, and one record changes them.
+//!
+//! A write yields once to see who comes along. A convoy never waits for a lock and never splits a node;
+//! whoever it cannot serve at once goes on alone.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::Poll;
+
+use crossbeam_utils::CachePadded;
+use farleaf_common::protocol::coordinator::TreeRef;
+use farleaf_common::{Mark, Result};
+use farleaf_layout::{NodeRef, Patch, RECORD_HEADER_BYTES};
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+
+use super::change::{Change, ChangeBuf};
+use super::combine::{Turn, leader_cancelled};
+use super::lock::Wanted;
+use super::plan::{Plan, Share};
+use crate::op::Op;
+use crate::session::Session;
+
+const GATES: usize = 64;
+const LEAVES_MAX: usize = 64;
+
+/// What came of a change. `None` if nothing was done for it.
+type Served = Option<Result<Share>>;
+
+struct Rider {
+    tree: TreeRef,
+    change: ChangeBuf,
+    reply: oneshot::Sender<Served>,
+}
+
+/// Has a list while a write is waiting for company.
+type Gate = Mutex<Option<Vec<Rider>>>;
+
+/// A gate for each thread, so that threads do not wait for one another.
+pub struct Convoys([CachePadded<Gate>; GATES]);
+
+impl Default for Convoys {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| CachePadded::default()))
+    }
+}
+
+impl Convoys {
+    #[inline]
+    fn gate(&self) -> &Gate {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
+        &self.0[THREAD.with(|thread| thread % GATES)]
+    }
+}
+
+/// An open gate. If its write is dropped, the riders go alone.
+struct Open<'a>(Option<&'a Gate>);
+
+impl Open<'_> {
+    #[inline]
+    fn close(&mut self) -> Vec<Rider> {
+        self.0.take().and_then(|gate| gate.lock().take()).unwrap_or_default()
+    }
+}
+
+impl Drop for Open<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.close().into_iter().for_each(|rider| drop(rider.reply.send(None)));
+    }
+}
+
+/// The changes for one leaf, with their places in the convoy.
+struct Stop<'a> {
+    places: SmallVec<[usize; 2]>,
+    changes: SmallVec<[Change<'a>; 1]>,
+    wanted: Wanted,
+    _turn: Turn<'a>,
+}
+
+async fn yield_once() {
+    let mut has_yielded = false;
+    let yielding = std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    });
+    yielding.await;
+}
+
+impl<'a> Op<'a> {
+    /// `None` if nothing was done: nobody came along, or the convoy could not serve this change.
+    #[inline]
+    pub(super) async fn write_in_convoy(&self, change: Change<'_>) -> Served {
+        let gate = self.cluster.convoys.gate();
+        let riding = match &mut *gate.lock() {
+            Some(riders) => {
+                let (reply, riding) = oneshot::channel();
+                riders.push(Rider { tree: self.tree, change: ChangeBuf::new(change), reply });
+                Some(riding)
+            }
+            closed => closed.replace(Vec::new()).and(None),
+        };
+        if let Some(riding) = riding {
+            return riding.await.unwrap_or_else(|_| Some(Err(leader_cancelled())));
+        }
+        let mut open = Open(Some(gate));
+        yield_once().await;
+        let riders = open.close();
+        if riders.is_empty() { None } else { Box::pin(self.drive(change, riders)).await }
+    }
+
+    async fn drive(&self, own: Change<'_>, riders: Vec<Rider>) -> Served {
+        let changes: Vec<_> =
+            riders.iter().map(|rider| (rider.tree, rider.change.get())).chain([(self.tree, own)]).collect();
+        let mut served: Vec<Served> = changes.iter().map(|_| None).collect();
+        let stops = self.stops(&changes);
+        let servers =
+            stops.chunk_by(|first, second| first.wanted.node.server() == second.wanted.node.server());
+        let legs: Vec<_> =
+            servers.flat_map(|stops| stops.chunks(LEAVES_MAX)).map(|stops| self.serve(stops)).collect();
+        for (place, share) in join_all(legs).await.into_iter().flatten() {
+            served[place] = Some(share);
+        }
+        drop(stops);
+        let own = served.pop().flatten();
+        riders.into_iter().zip(served).for_each(|(rider, served)| drop(rider.reply.send(served)));
+        own
+    }
+
+    /// The leaves that the cache knows and that nobody else in this process is writing, by server.
+    fn stops<'c>(&'c self, changes: &[(TreeRef, Change<'c>)]) -> Vec<Stop<'c>> {
+        let locate = |(place, (tree, change)): (usize, &(TreeRef, Change<'_>))| {
+            Some((self.on(*tree).cached_leaf(change.key)?, place))
+        };
+        let mut located: Vec<(NodeRef, usize)> = changes.iter().enumerate().filter_map(locate).collect();
+        located.sort_unstable_by_key(|&(leaf, place)| (leaf.server(), leaf, place));
+        let stop = |group: &[(NodeRef, usize)]| {
+            let places: SmallVec<_> = group.iter().take(Patch::EDITS_MAX).map(|&(_, place)| place).collect();
+            let changes: SmallVec<[Change<'c>; 1]> =
+                places.iter().map(|&place: &usize| changes[place].1).collect();
+            let wanted = self.wanted(group[0].0, changes.iter().map(|change| change.key))?;
+            Some(Stop { places, changes, wanted, _turn: self.cluster.queues.try_turn(group[0].0)? })
+        };
+        located.chunk_by(|first, second| first.0 == second.0).filter_map(stop).collect()
+    }
+
+    /// Serves leaves of one server. A failure before the record serves nobody, and each finds it out alone.
+    async fn serve(&self, stops: &[Stop<'_>]) -> Vec<(usize, Result<Share>)> {
+        let Some(session) = self.cluster.session(stops[0].wanted.node.server()) else { return Vec::new() };
+        let wanted: Vec<_> = stops.iter().map(|stop| &stop.wanted).collect();
+        let Ok(held) = self.try_hold_many(&session, &wanted).await else { return Vec::new() };
+        let mut plans = Vec::with_capacity(stops.len());
+        for (stop, held) in stops.iter().zip(&held) {
+            let is_plain = |held: &&super::lock::Held<'_>| {
+                let shape = held.header().shape;
+                shape.height == 0 && shape.offer.is_none() && !held.is_wanted_by_a_snapshot()
+            };
+            let plan = held
+                .as_ref()
+                .filter(is_plain)
+                .and_then(|held| Plan::new(self, held, None, &stop.changes).ok());
+            plans.extend(plan.map(|plan| (stop, plan)));
+        }
+        let (mut served, mut rest) = (Vec::with_capacity(stops.len()), &mut plans[..]);
+        while !rest.is_empty() {
+            let mut bytes = RECORD_HEADER_BYTES;
+            let fitting = rest.iter().take_while(|(_, plan)| {
+                bytes += plan.record_bytes_max();
+                bytes <= self.geometry().record_bytes_max()
+            });
+            let (plans, later) = rest.split_at_mut(fitting.count().max(1));
+            self.commit_plans(&session, plans, &mut served).await;
+            rest = later;
+        }
+        served
+    }
+
+    async fn commit_plans(
+        &self,
+        session: &Arc<Session>,
+        plans: &mut [(&Stop<'_>, Plan<'_>)],
+        served: &mut Vec<(usize, Result<Share>)>,
+    ) {
+        let mut is_logged = [false; LEAVES_MAX];
+        let committed = self.commit_visible(session, |record| {
+            for ((_, plan), is_logged) in plans.iter_mut().zip(&mut is_logged) {
+                *is_logged = !plan.changes_nothing() && plan.write(record);
+            }
+            is_logged.contains(&true)
+        });
+        let committed = committed.await;
+        if is_logged.iter().filter(|&&is_logged| is_logged).count() > 1 {
+            Mark::Convoy.hit();
+        }
+        for ((stop, plan), is_logged) in plans
+            .iter_mut()
+            .zip(is_logged)
+            .filter(|((_, plan), is_logged)| *is_logged || plan.changes_nothing())
+        {
+            for (index, &place) in stop.places.iter().enumerate() {
+                let share = plan.written.share(index).map(|share| match &committed {
+                    Err(error) if is_logged => Err(error.clone()),
+                    _ => Ok(share),
+                });
+                served.extend(share.map(|share| (place, share)));
+            }
+        }
+    }
+}
