@@ -61,6 +61,7 @@ impl Error {
     }
 
     /// For a step that users cannot see the effect of: not knowing its outcome is no worse than its failure.
+    #[doc(hidden)]
     #[must_use]
     pub fn harmless(self) -> Self {
         if self.kind() == ErrorKind::OutcomeUnknown { Self::new(ErrorKind::Unavailable, self) } else { self }
@@ -75,6 +76,7 @@ impl Error {
 
 impl ErrorKind {
     /// An error of this kind.
+    #[doc(hidden)]
     #[cold]
     pub fn because(self, message: impl fmt::Display) -> Error {
         Error::new(self, message)

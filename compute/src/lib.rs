@@ -17,7 +17,8 @@ mod tree;
 mod txn;
 mod upkeep;
 
-pub use api::{Bucket, Client, ClusterStatus, Retry, Scan, ServerStatus, Snapshot, Transaction, status};
+pub use api::{Bucket, Client, Retry, Scan, Snapshot, Transaction};
+pub use api::{ClusterStatus, MemoryUse, ServerFigures, ServerStatus, status};
 pub use farleaf_common::{Durability, Error, ErrorKind, FabricKind, Result, Settings, Token};
 pub use farleaf_fabric::{VerbsOptions, block_on};
 pub use item::{Attributes, Item, Observed};

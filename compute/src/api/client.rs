@@ -87,7 +87,8 @@ impl Client {
         &self.connection.cluster
     }
 
-    /// The cluster's settings.
+    /// The cluster's settings, the sizes of its nodes among them.
+    #[doc(hidden)]
     pub fn settings(&self) -> Settings {
         self.cluster().settings
     }

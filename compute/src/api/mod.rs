@@ -11,5 +11,5 @@ pub use bucket::Bucket;
 pub use client::Client;
 pub use scan::Scan;
 pub use snapshot::Snapshot;
-pub use status::{ClusterStatus, ServerStatus, status};
+pub use status::{ClusterStatus, MemoryUse, ServerFigures, ServerStatus, status};
 pub use transaction::{Retry, Transaction};
