@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
 use farleaf_common::{ErrorKind, Mark, Result, Runtime, Settings};
@@ -89,6 +90,7 @@ impl Cluster {
         (0..self.members.lock().len() as u16).map(ServerId)
     }
 
+    #[boxed]
     pub async fn refresh_members(&self, limit: Duration) -> Result<()> {
         let members = self.coordinator.call(Describe, limit).await?.members;
         let mut known = self.members.lock();
@@ -110,6 +112,7 @@ impl Cluster {
     }
 
     /// Opens a session with `server`, unless somebody else has meanwhile.
+    #[boxed]
     pub async fn connect(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
         let silent = || {
             ErrorKind::Unavailable.because(format_args!(

@@ -1,6 +1,7 @@
 //! Values as users see them, and how they are stored and read: inline or in extents, past intents and
 //! deadlines, and in `sync` mode only once they are durable.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, Durability, ErrorKind, Result};
 use farleaf_layout::{Body, Stored, StoredBuf, Value};
 
@@ -125,12 +126,11 @@ impl Op<'_> {
     }
 
     /// The entry of `key` once it is no intent, and may be told to a caller.
-    #[inline]
     pub async fn settled(&self, key: &[u8]) -> Result<Seen> {
         loop {
             let seen = self.lookup(key).await?;
             match seen.stored().filter(|stored| stored.form.is_intent()) {
-                Some(intent) => Box::pin(self.resolve(key, intent)).await?,
+                Some(intent) => self.resolve(key, intent).await?,
                 None => return self.await_safe_to_tell(&seen.image.session, seen.stamp).await.map(|()| seen),
             }
         }
@@ -151,7 +151,6 @@ impl Op<'_> {
     }
 
     /// Replaces the contents of `out` with a value, unless it expired by `now_ms`, or by now if that is not given.
-    #[inline]
     pub async fn load(
         &self,
         key: &[u8],
@@ -169,7 +168,7 @@ impl Op<'_> {
         }
         match value.body {
             Body::Inline(bytes) => out.extend_from_slice(bytes),
-            Body::Extent(pieces) if Box::pin(self.read_extent(key, pieces, out)).await? => {}
+            Body::Extent(pieces) if self.read_extent(key, pieces, out).await? => {}
             Body::Extent(_) => {
                 out.clear();
                 return Ok(Loaded::Overwritten);
@@ -179,7 +178,6 @@ impl Op<'_> {
     }
 
     /// Replaces the contents of `out` with the value of `key`.
-    #[inline]
     pub async fn get(&self, key: &[u8], out: &mut Vec<u8>) -> Result<(Option<Attributes>, Seen)> {
         self.check_key(key)?;
         out.clear();
@@ -189,14 +187,13 @@ impl Op<'_> {
             match self.load(key, stored, None, out).await {
                 Ok(Loaded::Found(attributes)) => return Ok((Some(attributes), seen)),
                 Ok(Loaded::Expired) => return Ok((None, seen)),
-                Ok(Loaded::Overwritten) => {
-                    Box::pin(self.pause(&"a large value to pass its checksum")).await?
-                }
+                Ok(Loaded::Overwritten) => self.pause(&"a large value to pass its checksum").await?,
                 Err(error) => self.endure(error).await?,
             }
         }
     }
 
+    #[boxed]
     pub async fn observe(&self, key: &[u8]) -> Result<Observed> {
         let mut value = Vec::new();
         let (attributes, seen) = self.get(key, &mut value).await?;
@@ -210,7 +207,6 @@ impl Op<'_> {
     }
 
     /// Stages the value if it is large. That takes as long as it takes, outside this call's deadline.
-    #[inline]
     pub async fn encode<'v>(&self, key: &[u8], item: Item<&'v [u8]>) -> Result<Encoded<'v>> {
         let Attributes { tag, expires_ms } = item.attributes;
         if self.is_inline(item) {
@@ -222,7 +218,7 @@ impl Op<'_> {
             });
         }
         let call = self.fork();
-        let staged = Box::pin(call.op().stage(key, item.value)).await?;
+        let staged = call.op().stage(key, item.value).await?;
         Ok(Encoded::Built(
             Value { tag, expires_ms, body: Body::Extent(staged.pieces()) }.encode(),
             Some(staged),
@@ -230,7 +226,6 @@ impl Op<'_> {
     }
 
     /// Stores `item` or deletes the key, if `condition` holds once any intent has been resolved.
-    #[inline]
     pub async fn store(
         &self,
         key: &[u8],
@@ -241,7 +236,6 @@ impl Op<'_> {
         persist!(self, self.try_store(key, condition, item).await)
     }
 
-    #[inline]
     async fn try_store(
         &self,
         key: &[u8],
@@ -257,7 +251,7 @@ impl Op<'_> {
             let outcome = self.write(change, encoded.as_ref().and_then(Encoded::staged)).await?;
             match &outcome.verdict {
                 Verdict::Refused(Some(found)) if found.get().form.is_intent() => {
-                    Box::pin(self.resolve(key, found.get())).await?
+                    self.resolve(key, found.get()).await?
                 }
                 Verdict::Applied { .. } => return self.acknowledge(&outcome).await.map(|()| outcome.verdict),
                 _ => {
@@ -271,7 +265,6 @@ impl Op<'_> {
     }
 
     /// In `sync` mode, waits for a write that has been applied. If that fails, a crash may yet undo it.
-    #[inline]
     pub async fn acknowledge(&self, outcome: &Outcome) -> Result<()> {
         if self.cluster.settings.durability != Durability::Sync || Bug::AckBeforeSync.is_on() {
             return Ok(());

@@ -2,6 +2,9 @@
 //!
 //! From the bottom up: a `session` with each memory server; an `op`, which is one call with its deadline;
 //! the `tree` and its `cache`; values (`item`) and transactions (`txn`); `upkeep`; and the `api`.
+//!
+//! An `async fn` is compiled again in every crate that awaits it, and its state is part of its caller's.
+//! So all that a warm get or put does not need is `#[boxed]`, as is every step of a recursion.
 
 mod api;
 mod cache;

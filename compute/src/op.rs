@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{BoxFuture, Deadline, Durability, Error, ErrorKind, Mark, Result, Runtime};
 use farleaf_fabric::{Batch, InFlight, Role, Verb};
@@ -97,11 +98,13 @@ impl<'a> Op<'a> {
         self.deadline.remaining(self.runtime()).max(self.cluster.options.timeout / 20)
     }
 
+    #[boxed]
     pub async fn endure(&self, error: Error) -> Result<()> {
         self.deadline.endure(self.runtime(), error).await
     }
 
     /// Backs off, or fails with what was being waited for.
+    #[boxed]
     pub async fn pause(&self, waiting_for: &(dyn Display + Sync)) -> Result<()> {
         if self.deadline.pause(self.runtime()).await { Ok(()) } else { Err(self.timed_out(waiting_for)) }
     }
@@ -120,15 +123,15 @@ impl<'a> Op<'a> {
         ErrorKind::Unavailable.because(format_args!("timed out after {timeout:?}, waiting for {waiting_for}"))
     }
 
-    #[inline]
     pub async fn session(&self, server: ServerId) -> Result<Arc<Session>> {
         match self.cluster.session(server) {
             Some(session) => Ok(session),
-            None => Box::pin(self.cluster.connect(server, self.limit())).await,
+            None => self.cluster.connect(server, self.limit()).await,
         }
     }
 
     /// A session with every server that is a member now.
+    #[boxed]
     pub async fn all_sessions(&self) -> Result<Vec<Arc<Session>>> {
         self.cluster.refresh_members(self.limit()).await?;
         try_join_all(self.cluster.servers().map(|server| self.session(server))).await
@@ -140,7 +143,6 @@ impl<'a> Op<'a> {
     }
 
     /// One round trip. The batch comes back without its verbs.
-    #[inline]
     pub async fn run(&self, session: &Session, batch: Batch) -> Result<Batch> {
         self.meter.inspect(|meter| meter.count(&batch));
         let mut batch = InFlight::post(&*session.link, batch)
@@ -166,7 +168,6 @@ impl<'a> Op<'a> {
     }
 
     /// Logs and applies a record that changes what keys hold, unless `build` declines.
-    #[inline]
     pub async fn commit_visible(
         &self,
         session: &Session,
@@ -175,7 +176,6 @@ impl<'a> Op<'a> {
         self.post(session, self.geometry().record_bytes_max(), ErrorKind::OutcomeUnknown, build).await
     }
 
-    #[inline]
     async fn post(
         &self,
         session: &Session,
@@ -206,23 +206,24 @@ impl<'a> Op<'a> {
     }
 
     /// Waits for room in the ring. Writers do so before they lock, so that few wait with a lock held.
-    #[inline]
     pub async fn await_room(&self, session: &Session, bytes: usize) -> Result<()> {
         while !session.has_room(bytes) {
             Mark::RingFull.hit();
             self.expect_time(&"room in the log")?;
-            Box::pin(self.flush(session, None)).await?;
+            self.flush(session, None).await?;
         }
         Ok(())
     }
 
     /// See [`Session::flush`].
+    #[boxed]
     pub async fn flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
         let flushed = self.runtime().within(self.limit(), session.flush(enough)).await;
         flushed.ok_or_else(|| self.timed_out(&format_args!("the disk of {}", session.server)))?
     }
 
     /// Flushes every server, or only those that this client has written to since they were last flushed.
+    #[boxed]
     pub async fn flush_writes(&self, everywhere: bool) -> Result<()> {
         let flush = |server| async move {
             let session = persist!(self, self.flush_server(server).await)?;
@@ -244,13 +245,8 @@ impl<'a> Op<'a> {
     }
 
     /// Waits until no crash can undo the record of `stamp`, which was seen through `session`.
-    #[inline]
     pub async fn await_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
-        if self.is_durable(session, stamp) {
-            Ok(())
-        } else {
-            Box::pin(self.make_durable(session, stamp)).await
-        }
+        if self.is_durable(session, stamp) { Ok(()) } else { self.make_durable(session, stamp).await }
     }
 
     #[inline]
@@ -258,6 +254,7 @@ impl<'a> Op<'a> {
         self.cluster.settings.durability == Durability::None || session.frontiers.covers(stamp)
     }
 
+    #[boxed]
     async fn make_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
         if stamp.seat() != session.seat || !session.has_unflushed() {
             self.read_board(session, stamp.seat()).await?;
@@ -272,7 +269,6 @@ impl<'a> Op<'a> {
     }
 
     /// In `sync` mode, waits until what a caller is about to be told is durable.
-    #[inline]
     pub async fn await_safe_to_tell(&self, session: &Session, stamp: Stamp) -> Result<()> {
         if self.is_safe_to_tell(session, stamp) {
             return Ok(());

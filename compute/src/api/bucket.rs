@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Result};
 use farleaf_layout::{Form, Stored, StoredBuf};
@@ -79,7 +80,6 @@ impl Bucket {
     }
 
     /// Replaces the contents of `value` with the value of `key`. With a warm cache this does not allocate.
-    #[inline]
     pub async fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<Option<Attributes>> {
         Ok(self.op(&self.deadline()).get(key.as_ref(), value).await?.0)
     }
@@ -125,7 +125,6 @@ impl Bucket {
     }
 
     /// Stores `value` under `key`.
-    #[inline]
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.store(key.as_ref(), Condition::Settled, Some(Item::plain(value.as_ref()))).await.map(drop)
     }
@@ -242,7 +241,6 @@ impl Bucket {
         self.range(KeyRange::prefix(prefix))
     }
 
-    #[inline]
     async fn store(
         &self,
         key: &[u8],
@@ -254,6 +252,17 @@ impl Bucket {
         if self.is_never_dropped {
             return op.store(key, condition, item).await;
         }
+        self.store_to_the_end(op, key, condition, item).await
+    }
+
+    #[boxed]
+    async fn store_to_the_end<'c>(
+        &self,
+        op: Op<'c>,
+        key: &[u8],
+        condition: Condition<Stored<'c>>,
+        item: Option<Item<&'c [u8]>>,
+    ) -> Result<Verdict> {
         op.check_write(key, item)?;
         let (call, key, condition, item) =
             (self.call(), key.to_vec(), condition.to_buf(), item.map(Item::to_vec));

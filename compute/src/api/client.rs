@@ -3,6 +3,7 @@
 use std::ops::Deref;
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{
     self, BeginTree, BucketName, CreateBucket, Describe, DropBucket, ListBuckets, OpenBucket,
@@ -138,6 +139,7 @@ impl Client {
         }
     }
 
+    #[boxed]
     async fn open(&self, name: &BucketName) -> Result<Option<Bucket>> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
@@ -145,6 +147,7 @@ impl Client {
         Ok(tree.map(|tree| self.sibling(tree)))
     }
 
+    #[boxed]
     async fn create(&self, name: BucketName) -> Result<Bucket> {
         if self.open(&name).await?.is_some() {
             return Err(
@@ -260,6 +263,7 @@ impl Client {
     }
 }
 
+#[boxed]
 async fn await_founders(
     runtime: &dyn Runtime,
     coordinator: &CoordinatorClient,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_layout::Form;
 
@@ -47,22 +48,19 @@ impl Scan {
     }
 
     /// The next key and value, borrowed from the scan.
-    #[inline]
     pub async fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
         Ok(self.next_item().await?.map(|(key, item)| (key, item.value)))
     }
 
     /// The next key, and its value with its attributes.
-    #[inline]
     pub async fn next_item(&mut self) -> Result<Option<(&[u8], Item<&[u8]>)>> {
         while self.remaining > 0 {
-            self.is_pending = self.is_pending || self.cursor.step() || Box::pin(self.turn_page()).await?;
+            self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;
             if !self.is_pending {
                 break;
             }
             let is_plain = self.cursor.entry().stored.form == Form::PLAIN;
-            let attributes =
-                if is_plain { Some(Attributes::default()) } else { Box::pin(self.load()).await? };
+            let attributes = if is_plain { Some(Attributes::default()) } else { self.load().await? };
             self.is_pending = false;
             if let Some(attributes) = attributes {
                 self.remaining -= 1;
@@ -92,6 +90,7 @@ impl Scan {
     }
 
     /// Reads a value that is not just its entry's bytes. `None` if it turns out that there is none.
+    #[boxed]
     async fn load(&mut self) -> Result<Option<Attributes>> {
         let (deadline, entry) = (self.bucket.deadline(), self.cursor.entry());
         let op = self.bucket.op(&deadline);

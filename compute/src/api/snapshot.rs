@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::NextEpoch;
 use farleaf_common::protocol::memserver::{CloseSnapshot, OpenSnapshot, PrepareSnapshot};
 use farleaf_common::{Deadline, Result};
@@ -61,11 +62,12 @@ impl Cut {
         Ok(cut)
     }
 
-    pub async fn load(
-        &self,
-        op: Op<'_>,
+    #[boxed]
+    pub async fn load<'c>(
+        &'c self,
+        op: Op<'c>,
         key: &[u8],
-        stored: Stored<'_>,
+        stored: Stored<'c>,
         out: &mut Vec<u8>,
     ) -> Result<Option<Attributes>> {
         let Some(stored) = op.meaning_as_of(key, stored, self.epoch).await? else { return Ok(None) };
@@ -94,6 +96,7 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    #[boxed]
     pub(super) async fn open(owner: &Bucket, deadline: &Deadline) -> Result<Self> {
         let op = owner.op(deadline);
         Ok(Self { cut: Arc::new(persist!(op, Cut::make(op).await)?), owner: owner.clone() })

@@ -2,6 +2,7 @@
 
 use std::ops::Bound;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Deadline, Error, ErrorKind, Result};
 use farleaf_layout::{Stored, StoredBuf};
 
@@ -124,6 +125,7 @@ impl Transaction {
             .collect())
     }
 
+    #[boxed]
     async fn scan(
         &mut self,
         bucket: &Bucket,
@@ -224,7 +226,8 @@ async fn settle(op: Op<'_>, key: &[u8], stored: Stored<'_>) -> Result<Option<Sto
     }
 }
 
-async fn load(op: Op<'_>, key: &[u8], stored: Option<Stored<'_>>) -> Result<Option<Item>> {
+#[boxed]
+async fn load<'c>(op: Op<'c>, key: &'c [u8], stored: Option<Stored<'c>>) -> Result<Option<Item>> {
     let (Some(stored), mut value) = (stored, Vec::new()) else { return Ok(None) };
     match persist!(op, op.load(key, stored, None, &mut value).await)? {
         Loaded::Found(attributes) => Ok(Some(Item { value, attributes })),

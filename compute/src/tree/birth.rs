@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Bug, Result};
 use farleaf_layout::{
@@ -50,6 +51,7 @@ impl<'a> Op<'a> {
     }
 
     /// Creates the durable, empty root of tree `id`.
+    #[boxed]
     pub async fn plant(&self, id: TreeId) -> Result<TreeRef> {
         let sessions = self.all_sessions().await?;
         let cradle = self.cradle_for(&sessions[id.0 as usize % sessions.len()], &Shape::EMPTY_ROOT).await?;
@@ -135,6 +137,7 @@ impl<'a> Op<'a> {
     }
 
     /// Wipes and frees a node that nothing durable links to. False if it was gone already.
+    #[boxed]
     pub async fn bury(&self, node: NodeRef) -> Result<bool> {
         let Some(held) = self.hold(node).await? else { return Ok(false) };
         self.commit_nodes(held.session(), |record| self.write_burial(record, &held)).await.map(|_| true)

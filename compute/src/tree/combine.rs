@@ -7,6 +7,7 @@
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 
+use async_recursion::async_recursion as boxed;
 use crossbeam_utils::CachePadded;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{NodeRef, Patch, Target};
@@ -126,7 +127,6 @@ pub(super) fn leader_cancelled() -> Error {
 }
 
 impl Op<'_> {
-    #[inline]
     pub(super) async fn write_in_turn(&self, change: Change<'_>) -> Result<Share> {
         let share = loop {
             let mut search = self.search_leaf(Target::Key(change.key)).await?;
@@ -141,14 +141,20 @@ impl Op<'_> {
                 Reply::Again => self.expect_time(&"other writers of the same leaf")?,
                 Reply::Lead => {
                     let turn = Turn { queues: place.queues, leaf: place.leaf };
-                    break Box::pin(self.lead(turn, &mut search, change)).await?;
+                    break self.lead(turn, &mut search, change).await?;
                 }
             }
         };
         Ok(share.expect("every tree has a leaf"))
     }
 
-    async fn lead(&self, turn: Turn<'_>, search: &mut Search<'_>, own: Change<'_>) -> Result<Option<Share>> {
+    #[boxed]
+    async fn lead<'c>(
+        &'c self,
+        turn: Turn<'c>,
+        search: &mut Search<'_>,
+        own: Change<'c>,
+    ) -> Result<Option<Share>> {
         let followers = turn.followers();
         if !followers.is_empty() {
             Mark::Combined.hit();

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
+use async_recursion::async_recursion as boxed;
 use crossbeam_utils::CachePadded;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Mark, Result};
@@ -96,7 +97,6 @@ async fn yield_once() {
 
 impl<'a> Op<'a> {
     /// `None` if nothing was done: nobody came along, or the convoy could not serve this change.
-    #[inline]
     pub(super) async fn write_in_convoy(&self, change: Change<'_>) -> Served {
         let gate = self.cluster.convoys.gate();
         let riding = match &mut *gate.lock() {
@@ -113,10 +113,11 @@ impl<'a> Op<'a> {
         let mut open = Open(Some(gate));
         yield_once().await;
         let riders = open.close();
-        if riders.is_empty() { None } else { Box::pin(self.drive(change, riders)).await }
+        if riders.is_empty() { None } else { self.drive(change, riders).await }
     }
 
-    async fn drive(&self, own: Change<'_>, riders: Vec<Rider>) -> Served {
+    #[boxed]
+    async fn drive<'c>(&'c self, own: Change<'c>, riders: Vec<Rider>) -> Served {
         let changes: Vec<_> =
             riders.iter().map(|rider| (rider.tree, rider.change.get())).chain([(self.tree, own)]).collect();
         let mut served: Vec<Served> = changes.iter().map(|_| None).collect();

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{Entry, Header, NODE_BYTES, Node, NodeRef, Slot, Target};
@@ -71,7 +72,8 @@ impl Cursor {
     }
 
     /// Moves to the next entry. False at the end.
-    pub async fn advance(&mut self, op: Op<'_>) -> Result<bool> {
+    #[boxed]
+    pub async fn advance<'c>(&'c mut self, op: Op<'c>) -> Result<bool> {
         while !self.step() {
             if self.rest.is_empty() {
                 return Ok(false);

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, Durability, ErrorKind, Mark, Result};
 use farleaf_fabric::{Role, Verb};
 use farleaf_layout::{
@@ -54,6 +55,7 @@ impl Staged {
 }
 
 impl Op<'_> {
+    #[boxed]
     pub async fn stage(&self, key: &[u8], value: &[u8]) -> Result<Staged> {
         let home = self.session(self.search_leaf(Target::Key(key)).await?.node.server()).await?;
         let mut staged = Staged { tree: self.tree.id, places: Vec::new(), list: Vec::new() };
@@ -87,6 +89,7 @@ impl Op<'_> {
 
     /// Writes `parts`, end to end and padded to a word, into one region that only this session may write.
     /// They are logged in chunks, unless there is no disk. Each chunk renews the deadline.
+    #[boxed]
     pub async fn write_bytes(&self, session: &Session, mut offset: u64, parts: &[&[u8]]) -> Result<()> {
         let is_logged = self.cluster.settings.durability != Durability::None;
         let chunk_bytes =
@@ -113,6 +116,7 @@ impl Op<'_> {
     }
 
     /// Appends `len` bytes of one region to `out`.
+    #[boxed]
     pub async fn read_bytes(
         &self,
         session: &Session,
@@ -130,7 +134,13 @@ impl Op<'_> {
     }
 
     /// Appends a value to `out`. False if its pieces have been reused, and then `out` holds rubbish.
-    pub async fn read_extent(&self, key: &[u8], pieces: Pieces<'_>, out: &mut Vec<u8>) -> Result<bool> {
+    #[boxed]
+    pub async fn read_extent<'c>(
+        &'c self,
+        key: &[u8],
+        pieces: Pieces<'c>,
+        out: &mut Vec<u8>,
+    ) -> Result<bool> {
         out.reserve_exact(pieces.map(|piece| piece.len).sum());
         for piece in pieces {
             let (session, start) = (self.session(piece.address.server()).await?, out.len());
@@ -150,6 +160,7 @@ impl Op<'_> {
     }
 
     /// Under the lock of a leaf on `home`: makes the claims on other servers durable.
+    #[boxed]
     pub(super) async fn claim_elsewhere(&self, staged: &Staged, home: &Arc<Session>) -> Result<()> {
         let sessions = staged.sessions();
         // Leases end with their session.
@@ -170,6 +181,7 @@ impl Op<'_> {
     }
 
     /// Frees pieces on other servers, once the record that let go of them is durable on `home`.
+    #[boxed]
     pub(super) async fn free_elsewhere(
         &self,
         home: &Session,

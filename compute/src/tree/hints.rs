@@ -1,9 +1,9 @@
 //! Keeping parents informed of their children, and the repairs that searches leave to the background.
 
-use farleaf_common::Error;
+use async_recursion::async_recursion as boxed;
+use farleaf_common::{Error, Result};
 use farleaf_layout::{Form, NodeRef, Stored};
 
-use super::Step;
 use super::change::{Change, Condition, Effect};
 use crate::op::{Call, Op, persist};
 
@@ -22,29 +22,25 @@ pub enum Chore {
 
 impl Op<'_> {
     /// Points the level at `height` to `child`, whose low fence is `fence` and whose link is durable.
-    pub fn add_hint<'s>(&'s self, height: u8, fence: &'s [u8], child: NodeRef) -> Step<'s, ()> {
-        Box::pin(async move {
-            let pointer = child.to_bytes();
-            let effect = Effect::Store(Some(Stored { form: Form::CHILD, bytes: &pointer }));
-            self.write_alone(height, Change { key: fence, condition: Condition::Settled, effect }, None)
-                .await
-                .map(drop)
-                .map_err(Error::harmless)
-        })
-    }
-
-    pub fn remove_hint<'s>(&'s self, height: u8, fence: &'s [u8], child: NodeRef) -> Step<'s, ()> {
-        Box::pin(async move {
-            let pointer = child.to_bytes();
-            self.write_alone(
-                height,
-                Change::swap(fence, Some(Stored { form: Form::CHILD, bytes: &pointer }), None),
-                None,
-            )
+    pub async fn add_hint(&self, height: u8, fence: &[u8], child: NodeRef) -> Result<()> {
+        let pointer = child.to_bytes();
+        let effect = Effect::Store(Some(Stored { form: Form::CHILD, bytes: &pointer }));
+        self.write_alone(height, Change { key: fence, condition: Condition::Settled, effect }, None)
             .await
             .map(drop)
             .map_err(Error::harmless)
-        })
+    }
+
+    pub async fn remove_hint(&self, height: u8, fence: &[u8], child: NodeRef) -> Result<()> {
+        let pointer = child.to_bytes();
+        self.write_alone(
+            height,
+            Change::swap(fence, Some(Stored { form: Form::CHILD, bytes: &pointer }), None),
+            None,
+        )
+        .await
+        .map(drop)
+        .map_err(Error::harmless)
     }
 
     /// Starts a repair, unless one for this node is under way. Readers thus take no locks themselves.
@@ -63,13 +59,12 @@ impl Op<'_> {
         }
     }
 
-    fn do_chore<'s>(&'s self, node: NodeRef, chore: &'s Chore) -> Step<'s, ()> {
-        Box::pin(async move {
-            match chore {
-                Chore::AddHint { height, fence } => self.add_hint(*height, fence, node).await,
-                Chore::RemoveHint { height, fence } => self.remove_hint(*height, fence, node).await,
-                Chore::FinishMerge => persist!(self, self.finish_merge(node).await),
-            }
-        })
+    #[boxed]
+    async fn do_chore(&self, node: NodeRef, chore: &Chore) -> Result<()> {
+        match chore {
+            Chore::AddHint { height, fence } => self.add_hint(*height, fence, node).await,
+            Chore::RemoveHint { height, fence } => self.remove_hint(*height, fence, node).await,
+            Chore::FinishMerge => persist!(self, self.finish_merge(node).await),
+        }
     }
 }

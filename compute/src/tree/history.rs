@@ -4,6 +4,7 @@
 //! halves of a split share their past. Copies are never claimed: the server keeps them only while a
 //! snapshot is open, and a reader that finds a gap in the chain knows that its snapshot is lost.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
@@ -54,6 +55,7 @@ impl Held<'_> {
 
 impl<'a> Op<'a> {
     /// If the server is full there is no copy: the snapshot is lost, and the write goes on.
+    #[boxed]
     pub(super) async fn prepare_copy(&self, leaf: &mut Held<'a>) -> Result<Option<Copy<'a>>> {
         self.read_rest(leaf).await?;
         match leaf.session().allocate(Pool::Nodes(Band::Leaf), NODE_BYTES as u64, self.limit()).await? {

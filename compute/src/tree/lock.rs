@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_fabric::{Batch, InFlight, Role, Verb};
 use farleaf_layout::{
@@ -171,7 +172,6 @@ impl<'a> Op<'a> {
     }
 
     /// One try at locking `node` and reading what is needed of it.
-    #[inline]
     pub(super) async fn try_hold(
         &self,
         node: NodeRef,
@@ -204,7 +204,7 @@ impl<'a> Op<'a> {
             let Some(epochs) = settled_epochs(&image.batch.bytes()[EPOCHS_AT..]) else {
                 Mark::SnapshotCut.hit();
                 drop(lock);
-                Box::pin(self.pause(&"a snapshot to open")).await?;
+                self.pause(&"a snapshot to open").await?;
                 continue;
             };
             let has_enough = match (image.parse_header(header_bytes), need) {
@@ -219,7 +219,7 @@ impl<'a> Op<'a> {
             if header_bytes == node_bytes {
                 self.accept_whole(&mut held)?;
             } else if !has_enough {
-                Box::pin(self.read_rest(&mut held)).await?;
+                self.read_rest(&mut held).await?;
             }
             return Ok(Ok(held));
         }
@@ -285,6 +285,7 @@ impl<'a> Op<'a> {
     }
 
     /// Reads all of a held node, unless that has been done.
+    #[boxed]
     pub(super) async fn read_rest(&self, held: &mut Held<'a>) -> Result<()> {
         if !held.is_whole {
             let mut whole = Image {
@@ -331,7 +332,6 @@ impl<'a> Op<'a> {
         }
     }
 
-    #[inline]
     pub(super) async fn hold_searched(
         &self,
         search: &mut Search<'_>,
@@ -346,7 +346,7 @@ impl<'a> Op<'a> {
                 },
                 Err(Refusal::Gone) => (Miss::Gone, None),
                 Err(Refusal::Busy) => {
-                    Box::pin(self.pause_for_lock(search.node)).await?;
+                    self.pause_for_lock(search.node).await?;
                     continue;
                 }
             };
@@ -356,6 +356,7 @@ impl<'a> Op<'a> {
         }
     }
 
+    #[boxed]
     async fn pause_for_lock(&self, node: NodeRef) -> Result<()> {
         Mark::LockBusy.hit();
         self.pause_for_holder(node).await

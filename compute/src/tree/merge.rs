@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Mark, Result};
 use farleaf_fabric::Role;
@@ -13,7 +14,6 @@ use farleaf_layout::{
 };
 use parking_lot::Mutex;
 
-use super::Step;
 use super::lock::{Held, Need};
 use crate::op::Op;
 
@@ -85,27 +85,26 @@ impl Op<'_> {
 
     /// Merges the node at `height` that covers `key` with its neighbours, for as long as it is thin and
     /// they fit. Returns how many nodes that freed.
-    pub fn shrink<'s>(&'s self, height: u8, key: &'s [u8]) -> Step<'s, u64> {
-        Box::pin(async move {
-            let mut freed = 0;
-            while let Some(image) = self.read_covering(height, Target::Key(key)).await? {
-                let header = image.whole().header;
-                let Shape { low, right, .. } = header.shape;
-                let merged = if low.is_empty() && right.is_none() {
-                    self.shorten().await?
-                } else {
-                    self.is_thin(&header)
-                        && (!low.is_empty() && self.absorb_right(height, Target::Before(low)).await?
-                            || right.is_some() && self.absorb_right(height, Target::Key(key)).await?)
-                };
-                if !merged {
-                    break;
-                }
-                freed += 1;
-                self.expect_time(&"merges")?;
+    #[boxed]
+    pub async fn shrink(&self, height: u8, key: &[u8]) -> Result<u64> {
+        let mut freed = 0;
+        while let Some(image) = self.read_covering(height, Target::Key(key)).await? {
+            let header = image.whole().header;
+            let Shape { low, right, .. } = header.shape;
+            let merged = if low.is_empty() && right.is_none() {
+                self.shorten().await?
+            } else {
+                self.is_thin(&header)
+                    && (!low.is_empty() && self.absorb_right(height, Target::Before(low)).await?
+                        || right.is_some() && self.absorb_right(height, Target::Key(key)).await?)
+            };
+            if !merged {
+                break;
             }
-            Ok(freed)
-        })
+            freed += 1;
+            self.expect_time(&"merges")?;
+        }
+        Ok(freed)
     }
 
     async fn absorb_right(&self, height: u8, target: Target<'_>) -> Result<bool> {

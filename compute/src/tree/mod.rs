@@ -38,6 +38,3 @@ pub use extent::Staged;
 pub use history::snapshot_lost;
 pub use merge::PostponedMerges;
 pub use read::{Image, Seen, Version};
-
-/// A step that is boxed because it takes part in a recursion up the tree.
-type Step<'a, T> = std::pin::Pin<Box<dyn Future<Output = farleaf_common::Result<T>> + Send + 'a>>;

@@ -5,6 +5,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, Mark, Result};
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{
@@ -118,12 +119,10 @@ impl Seen {
 }
 
 impl Op<'_> {
-    #[inline]
     pub(super) async fn blank_image(&self, node: NodeRef, role: Role) -> Result<Image> {
         Ok(Image { session: self.session(node.server()).await?, node, batch: self.buffer(role)? })
     }
 
-    #[inline]
     pub(super) async fn fetch(&self, Image { session, node, batch }: Image) -> Result<Image> {
         Ok(Image { batch: self.run(&session, batch).await?, session, node })
     }
@@ -187,7 +186,6 @@ impl Op<'_> {
     }
 
     /// What the tree holds for `key`.
-    #[inline]
     pub async fn lookup(&self, key: &[u8]) -> Result<Seen> {
         let search = self.search_leaf(Target::Key(key)).await?;
         let fingerprint = self.geometry().fingerprint(key);
@@ -201,12 +199,13 @@ impl Op<'_> {
         }
         let header_bytes =
             cached.map_or(HEADER_GUESS_BYTES.min(self.geometry().node_bytes), |(_, bytes)| bytes);
-        Box::pin(self.lookup_by_header(search, key, header_bytes)).await
+        self.lookup_by_header(search, key, header_bytes).await
     }
 
-    async fn lookup_by_header(
-        &self,
-        mut search: Search<'_>,
+    #[boxed]
+    async fn lookup_by_header<'c>(
+        &'c self,
+        mut search: Search<'c>,
         key: &[u8],
         mut header_bytes: usize,
     ) -> Result<Seen> {

@@ -6,11 +6,11 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, ErrorKind, Mark, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{Address, Header, NodeRef, Shape, Stamp, Target, Unreadable};
 
-use super::Step;
 use super::hints::Chore;
 use crate::cache::Inner;
 use crate::op::Op;
@@ -52,7 +52,6 @@ pub struct Search<'a> {
 
 impl<'a> Op<'a> {
     /// Starts a search. `None` if the tree is not that tall.
-    #[inline]
     pub(super) async fn search(&self, height: u8, target: Target<'a>) -> Result<Option<Search<'a>>> {
         let root = self.tree.root;
         let route = self.cluster.cache.route(root, height, target);
@@ -62,7 +61,6 @@ impl<'a> Op<'a> {
     }
 
     /// Starts a search for a leaf, which every tree has.
-    #[inline]
     pub(super) async fn search_leaf(&self, target: Target<'a>) -> Result<Search<'a>> {
         Ok(self.search(0, target).await?.expect("every tree has a leaf"))
     }
@@ -145,6 +143,7 @@ fn dropped() -> farleaf_common::Error {
 
 impl<'a> Search<'a> {
     /// The same search from the top, after its caller has changed the tree.
+    #[boxed]
     pub async fn restart(&self) -> Result<Option<Self>> {
         self.op.search(self.height, self.target).await
     }
@@ -173,99 +172,98 @@ impl<'a> Search<'a> {
     /// Makes a better guess. False if the tree has become shorter than the height.
     ///
     /// `session` is the one through which the miss was seen, unless it was seen in the cache.
-    pub fn turn<'s>(&'s mut self, miss: Miss, session: Option<&'s Session>) -> Step<'s, bool> {
-        Box::pin(async move {
-            let (op, cache) = (self.op, &self.op.cluster.cache);
-            if matches!(miss, Miss::Torn) {
-                return op.pause_for_writer(self.node).await.map(|()| true);
+    #[boxed]
+    pub async fn turn(&mut self, miss: Miss, session: Option<&Session>) -> Result<bool> {
+        let (op, cache) = (self.op, &self.op.cluster.cache);
+        if matches!(miss, Miss::Torn) {
+            return op.pause_for_writer(self.node).await.map(|()| true);
+        }
+        op.expect_time(&"the tree to stop changing")?;
+        cache.forget_inner(self.source);
+        let is_cache_at_fault = !std::mem::replace(&mut self.has_missed, true);
+        let hint = self.hint.take();
+        match miss {
+            Miss::Gone if self.node == op.tree.root => return Err(dropped()),
+            Miss::Frozen => {
+                Mark::MergeRace.hit();
+                op.start_chore(self.node, Chore::FinishMerge);
+                op.pause(&"a merge to finish").await?;
             }
-            op.expect_time(&"the tree to stop changing")?;
-            cache.forget_inner(self.source);
-            let is_cache_at_fault = !std::mem::replace(&mut self.has_missed, true);
-            let hint = self.hint.take();
-            match miss {
-                Miss::Gone if self.node == op.tree.root => return Err(dropped()),
-                Miss::Frozen => {
-                    Mark::MergeRace.hit();
-                    op.start_chore(self.node, Chore::FinishMerge);
-                    op.pause(&"a merge to finish").await?;
-                }
-                Miss::Height => {
-                    Mark::RootSplitRace.hit();
-                    cache.forget_inner(op.tree.root.address);
-                }
-                _ if is_cache_at_fault => Mark::StaleCache.hit(),
-                Miss::Right { node, fence, link_stamp } => {
-                    Mark::MovedRight.hit();
-                    if let Some(session) = session {
-                        op.await_link(session, link_stamp).await?;
-                    }
-                    op.start_chore(node, Chore::AddHint { height: self.height + 1, fence });
-                    self.node = node;
-                    return Ok(true);
-                }
-                Miss::Gone | Miss::Torn => {
-                    // If the bucket is being dropped, the root says so.
-                    cache.forget(self.node.address);
-                    cache.forget_inner(op.tree.root.address);
-                    let separator = hint.as_ref().map(|(parent, index)| parent.separator(*index));
-                    if let Some(fence) = separator.filter(|separator| !separator.is_empty()) {
-                        Mark::DeadHint.hit();
-                        op.start_chore(
-                            self.node,
-                            Chore::RemoveHint { height: self.height + 1, fence: fence.to_vec() },
-                        );
-                        return self.guess(Some(fence.to_vec())).await;
-                    }
-                    op.pause(&"a merge to finish").await?;
-                }
+            Miss::Height => {
+                Mark::RootSplitRace.hit();
+                cache.forget_inner(op.tree.root.address);
             }
-            self.guess(None).await
-        })
+            _ if is_cache_at_fault => Mark::StaleCache.hit(),
+            Miss::Right { node, fence, link_stamp } => {
+                Mark::MovedRight.hit();
+                if let Some(session) = session {
+                    op.await_link(session, link_stamp).await?;
+                }
+                op.start_chore(node, Chore::AddHint { height: self.height + 1, fence });
+                self.node = node;
+                return Ok(true);
+            }
+            Miss::Gone | Miss::Torn => {
+                // If the bucket is being dropped, the root says so.
+                cache.forget(self.node.address);
+                cache.forget_inner(op.tree.root.address);
+                let separator = hint.as_ref().map(|(parent, index)| parent.separator(*index));
+                if let Some(fence) = separator.filter(|separator| !separator.is_empty()) {
+                    Mark::DeadHint.hit();
+                    op.start_chore(
+                        self.node,
+                        Chore::RemoveHint { height: self.height + 1, fence: fence.to_vec() },
+                    );
+                    return self.guess(Some(fence.to_vec())).await;
+                }
+                op.pause(&"a merge to finish").await?;
+            }
+        }
+        self.guess(None).await
     }
 
     /// Asks the parent for the target, or for what lies just below `detour`. Any node at or to the left
     /// of the target will do, since right links lead on from there.
-    fn guess(&mut self, mut detour: Option<Vec<u8>>) -> Step<'_, bool> {
-        Box::pin(async move {
-            let (op, height) = (self.op, self.height);
-            let mut is_root_fresh = false;
-            loop {
-                let root = op.root().await?;
-                if root.height == height {
-                    (self.node, self.source, self.hint) = (root.node, root.node.address, None);
-                    return Ok(true);
-                }
-                let target = detour.as_deref().map_or(self.target, Target::Before);
-                let depth = root.height.saturating_sub(height + 1);
-                let parent = match (root.height < height, depth) {
-                    (true, _) if is_root_fresh => return Ok(false),
-                    (true, _) => None,
-                    (false, 0) => Some(root),
-                    (false, _) => {
-                        let role = if height == 0 { Role::Level(depth) } else { Role::FindParent(depth) };
-                        op.covering_inner(height + 1, target, role).await?
-                    }
-                };
-                let Some(parent) = parent else {
-                    op.expect_time(&"the tree to stop changing")?;
-                    op.cluster.cache.forget_inner(op.tree.root.address);
-                    is_root_fresh = true;
-                    continue;
-                };
-                if let Some(index) = parent.find(target) {
-                    (self.node, self.source) = (parent.children()[index], parent.node.address);
-                    self.hint = Some((parent, index));
-                    return Ok(true);
-                }
-                Mark::EmptyHint.hit();
-                let low = parent.shape().low;
-                if low.is_empty() {
-                    return Err(ErrorKind::Corrupt
-                        .because(format_args!("{:?} has lost its first child", parent.node)));
-                }
-                detour = Some(low.to_vec());
+    #[boxed]
+    async fn guess(&mut self, mut detour: Option<Vec<u8>>) -> Result<bool> {
+        let (op, height) = (self.op, self.height);
+        let mut is_root_fresh = false;
+        loop {
+            let root = op.root().await?;
+            if root.height == height {
+                (self.node, self.source, self.hint) = (root.node, root.node.address, None);
+                return Ok(true);
             }
-        })
+            let target = detour.as_deref().map_or(self.target, Target::Before);
+            let depth = root.height.saturating_sub(height + 1);
+            let parent = match (root.height < height, depth) {
+                (true, _) if is_root_fresh => return Ok(false),
+                (true, _) => None,
+                (false, 0) => Some(root),
+                (false, _) => {
+                    let role = if height == 0 { Role::Level(depth) } else { Role::FindParent(depth) };
+                    op.covering_inner(height + 1, target, role).await?
+                }
+            };
+            let Some(parent) = parent else {
+                op.expect_time(&"the tree to stop changing")?;
+                op.cluster.cache.forget_inner(op.tree.root.address);
+                is_root_fresh = true;
+                continue;
+            };
+            if let Some(index) = parent.find(target) {
+                (self.node, self.source) = (parent.children()[index], parent.node.address);
+                self.hint = Some((parent, index));
+                return Ok(true);
+            }
+            Mark::EmptyHint.hit();
+            let low = parent.shape().low;
+            if low.is_empty() {
+                return Err(
+                    ErrorKind::Corrupt.because(format_args!("{:?} has lost its first child", parent.node))
+                );
+            }
+            detour = Some(low.to_vec());
+        }
     }
 }

@@ -2,10 +2,10 @@
 //!
 //! None of these changes what any key holds, so the write that needed the room simply starts again.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_layout::{Form, Rewrite, Right, SLOT_BYTES, Shape, Stamp, Stored, entry_bytes};
 
-use super::Step;
 use super::lock::{Held, damaged};
 use crate::cache::common_prefix;
 use crate::op::Op;
@@ -19,37 +19,35 @@ const IN_ORDER_PERCENT: usize = 92;
 
 impl<'a> Op<'a> {
     /// Makes progress towards room for `key` to have an entry of `bytes`.
-    pub(super) fn make_room<'s>(&'s self, mut held: Held<'a>, key: &'s [u8], bytes: usize) -> Step<'s, ()> {
-        Box::pin(async move {
-            self.read_rest(&mut held).await?;
-            let (mut shape, mut entries) = (held.header().shape, held.image.whole().sorted());
-            // Each half gets a link stamp of its own, so the old one must be settled.
-            self.await_link(held.session(), shape.link_stamp).await?;
-            shape.link_stamp = Stamp::ORIGIN;
+    #[boxed]
+    pub(super) async fn make_room(&self, mut held: Held<'a>, key: &[u8], bytes: usize) -> Result<()> {
+        self.read_rest(&mut held).await?;
+        let (mut shape, mut entries) = (held.header().shape, held.image.whole().sorted());
+        // Each half gets a link stamp of its own, so the old one must be settled.
+        self.await_link(held.session(), shape.link_stamp).await?;
+        shape.link_stamp = Stamp::ORIGIN;
 
-            let old = entries.iter().position(|&(other, _)| other == key);
-            let others = entries.iter().filter(|&&(other, _)| other != key);
-            let (count, body) = others.fold((1, bytes), |(count, body), entry| {
-                (count + 1, body + size_of_entry(entry) - SLOT_BYTES)
-            });
-            let percent = ((shape.header_bytes(count) + body) * 100).div_ceil(self.geometry().node_bytes);
-            if percent > COMPACT_UP_TO_PERCENT && count > 1 {
-                let split = match shape.depth {
-                    0 => self.push_down(&held, shape, &entries).await,
-                    _ => self.split(&held, shape, &entries, key, bytes).await,
-                };
-                match split {
-                    Err(error) if error.kind() == ErrorKind::Full && percent <= 100 => {}
-                    split => return split,
-                }
+        let old = entries.iter().position(|&(other, _)| other == key);
+        let others = entries.iter().filter(|&&(other, _)| other != key);
+        let (count, body) = others
+            .fold((1, bytes), |(count, body), entry| (count + 1, body + size_of_entry(entry) - SLOT_BYTES));
+        let percent = ((shape.header_bytes(count) + body) * 100).div_ceil(self.geometry().node_bytes);
+        if percent > COMPACT_UP_TO_PERCENT && count > 1 {
+            let split = match shape.depth {
+                0 => self.push_down(&held, shape, &entries).await,
+                _ => self.split(&held, shape, &entries, key, bytes).await,
+            };
+            match split {
+                Err(error) if error.kind() == ErrorKind::Full && percent <= 100 => {}
+                split => return split,
             }
-            Mark::Compaction.hit();
-            // Last in the list is lowest in the node, where its place joins the free room.
-            if let Some(index) = old {
-                entries[index..].rotate_left(1);
-            }
-            self.rewrite(&held, &Rewrite { shape, entries: &entries }).await.map(drop)
-        })
+        }
+        Mark::Compaction.hit();
+        // Last in the list is lowest in the node, where its place joins the free room.
+        if let Some(index) = old {
+            entries[index..].rotate_left(1);
+        }
+        self.rewrite(&held, &Rewrite { shape, entries: &entries }).await.map(drop)
     }
 
     /// A root never moves. All that it has goes to an only child, which splits like any other node.

@@ -1,5 +1,6 @@
 //! Changing the entries of one node: lock and read, plan, then `[WRITE record, WRITE changes, WRITE unlock]`.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_fabric::Role;
 use farleaf_layout::{RecordWriter, Target, entry_bytes};
@@ -13,11 +14,10 @@ use crate::op::Op;
 
 impl<'a> Op<'a> {
     /// Applies one change to its leaf. `staged` has the pieces that it points to for the first time.
-    #[inline]
     pub async fn write(&self, change: Change<'_>, staged: Option<&Staged>) -> Result<Outcome> {
         // Pieces are claimed under the lock of their own leaf, so such a change keeps no company.
         if staged.is_some() {
-            return Ok(Box::pin(self.write_alone(0, change, staged)).await?.expect("every tree has a leaf"));
+            return Ok(self.write_alone(0, change, staged).await?.expect("every tree has a leaf"));
         }
         let share = match self.write_in_convoy(change).await {
             Some(share) => share?,
@@ -28,10 +28,11 @@ impl<'a> Op<'a> {
 
     /// Applies one change at `height`, with no regard to other writers of this process. `None` if the tree
     /// is not that tall.
-    pub(super) async fn write_alone(
-        &self,
+    #[boxed]
+    pub(super) async fn write_alone<'c>(
+        &'c self,
         height: u8,
-        change: Change<'_>,
+        change: Change<'c>,
         staged: Option<&Staged>,
     ) -> Result<Option<Outcome>> {
         let Some(mut search) = self.search(height, Target::Key(change.key)).await? else { return Ok(None) };
@@ -42,7 +43,6 @@ impl<'a> Op<'a> {
     }
 
     /// Applies one change, splitting nodes as needed.
-    #[inline]
     pub(super) async fn write_searched(
         &self,
         height: u8,
@@ -65,7 +65,7 @@ impl<'a> Op<'a> {
             let Effect::Store(Some(new)) = change.effect else { return Err(damaged(held.image.node)) };
             self.make_room(held, change.key, entry_bytes(change.key.len(), new.bytes.len())).await?;
             self.expect_time(&"room in a node")?;
-            let Some(again) = Box::pin(search.restart()).await? else { return Ok(None) };
+            let Some(again) = search.restart().await? else { return Ok(None) };
             *search = again;
         }
     }
@@ -97,7 +97,6 @@ impl<'a> Op<'a> {
     }
 
     /// `None`, with the node still locked, if it has no room.
-    #[inline]
     async fn apply(
         &self,
         held: &mut Held<'a>,
@@ -105,8 +104,7 @@ impl<'a> Op<'a> {
         staged: Option<&Staged>,
         all_or_none: bool,
     ) -> Result<Option<Written>> {
-        let copy =
-            if held.is_wanted_by_a_snapshot() { Box::pin(self.prepare_copy(held)).await? } else { None };
+        let copy = if held.is_wanted_by_a_snapshot() { self.prepare_copy(held).await? } else { None };
         let (session, mut plan) = (held.session(), Plan::new(self, held, copy.as_ref(), changes)?);
         if all_or_none {
             plan.all_or_none();
@@ -118,7 +116,7 @@ impl<'a> Op<'a> {
             if !plan.fits() {
                 return Ok(None);
             }
-            Box::pin(self.claim_elsewhere(staged, session)).await?;
+            self.claim_elsewhere(staged, session).await?;
         }
         let build = |record: &mut RecordWriter<'_>| {
             staged.inspect(|staged| staged.claim_on(session.server, record));
@@ -129,7 +127,6 @@ impl<'a> Op<'a> {
 
     /// Does the housekeeping that a write calls for. The write has happened, so a failure here is not its
     /// failure: the sweep does what is left.
-    #[inline]
     async fn conclude(
         &self,
         height: u8,
@@ -137,7 +134,7 @@ impl<'a> Op<'a> {
         (outcome, Aftermath { orphans, has_thinned }): Share,
     ) -> Outcome {
         if !orphans.is_empty() {
-            let _ = Box::pin(self.free_elsewhere(&outcome.session, outcome.stamp, &orphans)).await;
+            let _ = self.free_elsewhere(&outcome.session, outcome.stamp, &orphans).await;
         }
         if has_thinned {
             let _ = self.shrink(height, key).await;

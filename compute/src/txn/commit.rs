@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, Result};
 use farleaf_layout::{Intent, Patch, StoredBuf, TransactionId};
 use futures_util::future::{join, join_all, try_join_all};
@@ -44,6 +45,7 @@ impl Draft {
         Self { call, reads: Reads::default(), writes: Writes::new(), spare }
     }
 
+    #[boxed]
     pub async fn commit(mut self) -> Result<()> {
         let call = self.call.op().fork();
         let op = call.op();

@@ -1,5 +1,6 @@
 //! Meeting an intent.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{Intent, Stored, StoredBuf};
 
@@ -18,7 +19,8 @@ impl Op<'_> {
     ///
     /// A reader cannot just take the old value of a pending intent: the transaction may already have
     /// validated its reads, and so come before the reader.
-    pub async fn resolve(&self, key: &[u8], intent: Stored<'_>) -> Result<()> {
+    #[boxed]
+    pub async fn resolve<'c>(&'c self, key: &[u8], intent: Stored<'c>) -> Result<()> {
         self.expect_time(&"transactions on the same key to end")?;
         let (call, key, intent) = (self.fork_within_deadline(), key.to_vec(), StoredBuf::from(intent));
         // Readers come here too, and they may be dropped at any point.

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::{Deadline, ErrorKind, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
@@ -54,6 +55,7 @@ struct Walk<'a> {
 type Level = BTreeMap<NodeRef, Vec<u8>>;
 
 impl Op<'_> {
+    #[boxed]
     pub async fn check(&self) -> Result<CheckReport> {
         let mut suspected = BTreeSet::new();
         for _ in 0..WALKS_MAX {

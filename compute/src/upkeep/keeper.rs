@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::memserver::{Goodbye, SweepDone};
 use farleaf_common::{Durability, Result};
 use farleaf_layout::{ServerId, TreeId};
@@ -17,6 +18,7 @@ fn background_call(cluster: &Arc<Cluster>) -> Call {
 }
 
 /// Runs until the client is closed.
+#[boxed]
 pub async fn keep(cluster: Arc<Cluster>, mut opened: mpsc::UnboundedReceiver<Arc<Session>>) {
     let adopt_sessions = async {
         while let Some(session) = opened.recv().await {
@@ -115,6 +117,7 @@ async fn sweep_for(call: Call, session: Arc<Session>) {
 }
 
 /// Lets background work end, flushes, and takes leave of every server.
+#[boxed]
 pub async fn close(cluster: Arc<Cluster>) -> Result<()> {
     if *cluster.closed.borrow() {
         return Ok(());

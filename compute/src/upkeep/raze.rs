@@ -3,6 +3,7 @@
 //! A warm get needs nothing but a leaf, so a dropped tree is unreadable only once every node is wiped.
 //! Writers may split nodes meanwhile, but only under the lock of a node that is still to be buried.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_common::protocol::coordinator::ForgetTree;
 use farleaf_layout::{NodeRef, TreeId};
@@ -14,6 +15,7 @@ const BURIALS_IN_FLIGHT: usize = 32;
 
 impl Op<'_> {
     /// Wipes and frees every node of a tree that has no name, durably. Returns the bytes freed.
+    #[boxed]
     pub async fn bury_tree(&self, tree: TreeId) -> Result<u64> {
         let (mut freed, mut clean_passes) = (0, 0);
         // Servers are listed one after another, so one clean pass could miss a birth on the first.
@@ -39,6 +41,7 @@ impl Op<'_> {
     }
 
     /// Frees all of a tree that has no name, and has the coordinator forget it. Returns the bytes freed.
+    #[boxed]
     pub async fn raze(&self, tree: TreeId) -> Result<u64> {
         let mut freed = self.bury_tree(tree).await?;
         let sessions = self.all_sessions().await?;

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::CondemnTree;
 use farleaf_common::protocol::memserver::Tidy;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
@@ -39,6 +40,7 @@ pub struct SweepReport {
 type Met = BTreeSet<(Address, u64)>;
 
 impl Op<'_> {
+    #[boxed]
     pub async fn sweep(&self) -> Result<SweepReport> {
         let mut report = SweepReport { is_complete: true, ..SweepReport::default() };
         let sessions = self.all_sessions().await?;
