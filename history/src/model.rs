@@ -1,0 +1,136 @@
+//! The map that porcupine runs operations against.
+//!
+//! Porcupine wants one next state, and a crash allows many. So a state lists, for each key, every value
+//! that it has had since the last flush, and marks those that it may have now. Without crashes that is one.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+
+use porcupine_rs::{Model, check_operations};
+
+use crate::partition::Group;
+use crate::steps::{self, Read, Step, Write};
+use crate::{Action, Operation, Seen, Violation, ViolationKind};
+
+const EVIDENCE_BEFORE: usize = 30;
+const EVIDENCE_AFTER: usize = 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+struct Fact {
+    key: u32,
+    value: Option<u64>,
+    may_be_current: bool,
+    /// Reads that have to come before the value is replaced.
+    readers: u32,
+}
+
+impl Fact {
+    fn satisfies(&self, read: &Read) -> bool {
+        self.key == read.key
+            && self.may_be_current
+            && (read.seen == self.value.into() || read.seen == Seen::Present && self.value.is_some())
+    }
+}
+
+/// Sorted. It is empty once the history has ended.
+type Facts = Vec<Fact>;
+
+/// What the steps of one search share.
+#[derive(Debug)]
+struct Search {
+    is_lossy: bool,
+    steps: AtomicU64,
+    steps_max: u64,
+    /// The latest call that any order has got past.
+    reached: AtomicI64,
+}
+
+#[derive(Clone, Debug)]
+struct Map;
+
+impl Model for Map {
+    type State = Facts;
+    type Op = (Arc<Search>, i64, Step);
+    type Metadata = ();
+
+    fn init() -> Facts {
+        Facts::new()
+    }
+
+    fn step(facts: &Facts, (search, called, step): &Self::Op) -> (bool, Facts) {
+        // Refusing every step unwinds the search at once.
+        let has_steps = search.steps.fetch_add(1, Relaxed) < search.steps_max;
+        let next = has_steps.then(|| after(facts, step, search.is_lossy)).flatten();
+        if next.is_some() {
+            search.reached.fetch_max(*called, Relaxed);
+        }
+        (next.is_some(), next.unwrap_or_default())
+    }
+}
+
+fn after(facts: &Facts, step: &Step, is_lossy: bool) -> Option<Facts> {
+    match step {
+        Step::Begin { keys } => {
+            Some((0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect())
+        }
+        Step::Flush => Some(facts.iter().copied().filter(|fact| fact.may_be_current).collect()),
+        Step::Crash => Some(facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect()),
+        Step::End => Some(Facts::new()),
+        Step::Atomic { .. } if facts.is_empty() => Some(Facts::new()),
+        Step::Atomic { reads, writes, is_optional } => {
+            // One that may never have happened waits for the end, unless it changes something.
+            apply(facts, reads, writes, is_lossy).filter(|next| !is_optional || next != facts)
+        }
+    }
+}
+
+fn apply(facts: &Facts, reads: &[Read], writes: &[Write], is_lossy: bool) -> Option<Facts> {
+    if !reads.iter().all(|read| facts.iter().any(|fact| fact.satisfies(read))) {
+        return None;
+    }
+    let mut facts = facts.clone();
+    for read in reads {
+        facts.iter().find(|fact| fact.satisfies(read))?;
+        for fact in facts.iter_mut().filter(|fact| fact.key == read.key) {
+            fact.may_be_current = fact.satisfies(read);
+            fact.readers -= u32::from(fact.may_be_current && read.is_awaited);
+        }
+    }
+    for &Write { key, value, readers } in writes {
+        for fact in facts.iter_mut().filter(|fact| fact.key == key) {
+            if fact.readers > 0 {
+                return None;
+            }
+            fact.may_be_current = false;
+        }
+        facts.retain(|fact| fact.key != key || is_lossy && fact.value != value);
+        let fact = Fact { key, value, may_be_current: true, readers };
+        facts.insert(facts.partition_point(|other| *other < fact), fact);
+    }
+    Some(facts)
+}
+
+pub fn search(group: &Group<'_>, steps_max: u64) -> Result<(), Violation> {
+    let is_lossy = group.iter().any(|operation| operation.action == Action::Crash);
+    let search = Arc::new(Search { is_lossy, steps: 0.into(), steps_max, reached: 0.into() });
+    let operation = |(call_time, return_time, step)| porcupine_rs::Operation::<Map> {
+        client_id: None,
+        call_time,
+        return_time,
+        op: (search.clone(), call_time, step),
+        metadata: None,
+    };
+    if check_operations(&steps::of(group)?.into_iter().map(operation).collect::<Vec<_>>()) {
+        return Ok(());
+    }
+    let stuck = group.partition_point(|operation| operation.called as i64 <= search.reached.load(Relaxed));
+    let is_relevant = |&(index, operation): &(usize, &Operation)| {
+        index + EVIDENCE_BEFORE >= stuck || operation.returned.is_none()
+    };
+    let before = group.iter().map(AsRef::as_ref).enumerate().take(stuck + EVIDENCE_AFTER);
+    let is_decided = search.steps.load(Relaxed) <= steps_max;
+    Err(Violation {
+        kind: if is_decided { ViolationKind::NoOrder } else { ViolationKind::Undecided },
+        evidence: before.filter(is_relevant).map(|(_, operation)| operation.clone()).collect(),
+    })
+}

@@ -1,0 +1,161 @@
+//! Working out beforehand what shortens the search. None of it changes the verdict.
+//!
+//! A value that only one operation writes tells a lot. If it was read, its write happened, and before that
+//! read returned. And unless a crash brings it back, it cannot be replaced before all its readers have come.
+
+use std::collections::BTreeMap;
+
+use crate::partition::Group;
+use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
+
+/// A read of the key with this number.
+#[derive(Clone, Copy, Debug)]
+pub struct Read {
+    pub key: u32,
+    pub seen: Seen,
+    /// Whether it is among its write's `readers`.
+    pub is_awaited: bool,
+}
+
+/// A write of the key with this number.
+#[derive(Clone, Copy, Debug)]
+pub struct Write {
+    pub key: u32,
+    pub value: Option<u64>,
+    /// How many reads must come before the next write.
+    pub readers: u32,
+}
+
+#[derive(Clone, Debug)]
+pub enum Step {
+    /// Before all others: this many keys are absent.
+    Begin {
+        keys: u32,
+    },
+    Atomic {
+        reads: Vec<Read>,
+        writes: Vec<Write>,
+        is_optional: bool,
+    },
+    Flush,
+    Crash,
+    /// After all that returned: what comes later never happened.
+    End,
+}
+
+#[derive(Default)]
+struct Uses {
+    writers: Vec<usize>,
+    readers: Vec<usize>,
+}
+
+struct Analysis<'a> {
+    group: &'a Group<'a>,
+    keys: BTreeMap<&'a Key, u32>,
+    values: BTreeMap<(&'a Key, u64), Uses>,
+    /// For each key, the last moment at which it may have been seen to have just any value.
+    present_until: BTreeMap<&'a Key, u64>,
+    crashes: Vec<&'a Operation>,
+    /// For each operation, a moment by which it has certainly happened.
+    ends: Vec<Option<u64>>,
+}
+
+/// The steps of a group, each with its first and last possible moment.
+pub fn of(group: &Group<'_>) -> Result<Vec<(i64, i64, Step)>, Violation> {
+    let mut analysis = Analysis::new(group);
+    analysis.settle_outcomes()?;
+    let mut steps = vec![(-2, -1, Step::Begin { keys: analysis.keys.len() as u32 })];
+    for (index, operation) in group.iter().enumerate() {
+        let end = analysis.ends[index].map_or(i64::MAX, |end| end.max(operation.called) as i64);
+        steps.extend(analysis.step(index).map(|step| (operation.called as i64, end, step)));
+    }
+    steps.push((i64::MAX - 2, i64::MAX - 1, Step::End));
+    Ok(steps)
+}
+
+impl<'a> Analysis<'a> {
+    fn new(group: &'a Group<'a>) -> Self {
+        let (mut keys, mut present_until) = (BTreeMap::new(), BTreeMap::new());
+        let mut values = BTreeMap::<_, Uses>::new();
+        for (index, operation) in group.iter().enumerate() {
+            for key in operation.action.keys() {
+                let count = keys.len() as u32;
+                keys.entry(key).or_insert(count);
+            }
+            for (key, seen) in operation.action.reads() {
+                match *seen {
+                    Seen::Value(value) => values.entry((key, value)).or_default().readers.push(index),
+                    Seen::Present => {
+                        let until = present_until.entry(key).or_insert(0);
+                        *until = operation.returned.unwrap_or(u64::MAX).max(*until);
+                    }
+                    Seen::Absent => {}
+                }
+            }
+            for (key, new) in operation.action.writes() {
+                new.inspect(|&value| values.entry((key, value)).or_default().writers.push(index));
+            }
+        }
+        let crashes = group.iter().map(AsRef::as_ref).filter(|other| other.action == Action::Crash).collect();
+        let ends = group.iter().map(|operation| operation.returned).collect();
+        Self { group, keys, values, present_until, crashes, ends }
+    }
+
+    fn settle_outcomes(&mut self) -> Result<(), Violation> {
+        for Uses { writers, readers } in self.values.values() {
+            let returns = readers.iter().filter_map(|&reader| Some((self.group[reader].returned?, reader)));
+            match (&writers[..], returns.min()) {
+                ([], Some((_, reader))) => {
+                    let evidence = vec![Operation::clone(&self.group[reader])];
+                    return Err(Violation { kind: ViolationKind::FromNowhere, evidence });
+                }
+                (&[writer], Some((first, _))) => {
+                    self.ends[writer] = Some(self.ends[writer].map_or(first, |end| end.min(first)));
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether `reader` must find the value where its only write left it.
+    fn is_awaited(&self, key: &Key, value: u64, reader: usize) -> bool {
+        let (&[writer], Some(end)) = (&self.values[&(key, value)].writers[..], self.ends[reader]) else {
+            return false;
+        };
+        let written = self.group[writer].called;
+        !self.crashes.iter().any(|crash| crash.called <= end && crash.returned.is_none_or(|up| up >= written))
+    }
+
+    /// Whether anybody could have noticed this write.
+    fn is_telling(&self, key: &Key, new: Option<u64>, called: u64) -> bool {
+        new.is_none_or(|value| !self.values[&(key, value)].readers.is_empty())
+            || self.present_until.get(key).is_some_and(|&until| until >= called)
+    }
+
+    /// `None` for an operation that may never have happened, and that would explain nothing if it had.
+    fn step(&self, index: usize) -> Option<Step> {
+        let (operation, is_optional) = (&self.group[index], self.ends[index].is_none());
+        let (reads, writes) = match &operation.action {
+            Action::Atomic { reads, writes } => (reads, writes),
+            Action::Crash => return Some(Step::Crash),
+            Action::Flush | Action::Scan { .. } => return (!is_optional).then_some(Step::Flush),
+        };
+        if is_optional && !writes.iter().any(|(key, new)| self.is_telling(key, *new, operation.called)) {
+            return None;
+        }
+        let read = |&(ref key, seen): &(Key, Seen)| {
+            let is_awaited = matches!(seen, Seen::Value(value) if self.is_awaited(key, value, index));
+            Read { key: self.keys[key], seen, is_awaited }
+        };
+        let write = |&(ref key, value): &(Key, Option<u64>)| {
+            let readers = value.map_or(0, |value| {
+                let readers = self.values[&(key, value)].readers.iter();
+                readers.filter(|&&reader| self.is_awaited(key, value, reader)).count()
+            });
+            Write { key: self.keys[key], value, readers: readers as u32 }
+        };
+        let (reads, writes) = (reads.iter().map(read).collect(), writes.iter().map(write).collect());
+        Some(Step::Atomic { reads, writes, is_optional })
+    }
+}

@@ -1,0 +1,86 @@
+use ViolationKind::*;
+
+use super::*;
+
+/// Judges lines of `CALLED RETURNED WORDS`. `x=1` reads, `x:1` writes, `-` is absent and `+` is present.
+fn judge(lines: &str) -> Result<(), ViolationKind> {
+    check(&lines.split(';').map(parse).collect::<Vec<_>>(), 10_000).map_err(|violation| violation.kind)
+}
+
+fn parse(line: &str) -> Operation {
+    let words: Vec<_> = line.split_whitespace().collect();
+    let pairs = |mark| words.iter().filter_map(move |word| word.split_once(mark));
+    let seen = |value: &str| if value == "+" { Seen::Present } else { value.parse().ok().into() };
+    let action = match words[2] {
+        "flush" => Action::Flush,
+        "crash" => Action::Crash,
+        way @ ("up" | "down") => Action::Scan {
+            start: b"b".to_vec(),
+            end: Some(b"y".to_vec()),
+            reverse: way == "down",
+            pairs: pairs('=').map(|(key, value)| (key.into(), value.parse().unwrap())).collect(),
+        },
+        _ => Action::Atomic {
+            reads: pairs('=').map(|(key, value)| (key.into(), seen(value))).collect(),
+            writes: pairs(':').map(|(key, value)| (key.into(), value.parse().ok())).collect(),
+        },
+    };
+    Operation { process: 0, called: words[0].parse().unwrap(), returned: words[1].parse().ok(), action }
+}
+
+#[test]
+fn reads_follow_real_time() {
+    assert_eq!(judge("1 9 x:1; 2 3 x=-; 4 5 x=1; 6 7 x=+ x:-; 10 11 x=-"), Ok(()));
+    assert_eq!(judge("1 2 x:1; 2 3 x=-"), Ok(()), "equal moments overlap");
+    assert_eq!(judge("1 9 x:1; 2 3 x=1; 4 5 x=-"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 6 x=1"), Err(NoOrder));
+    assert_eq!(judge("1 2 x=1; 3 4 x:1"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 4 y=1"), Err(FromNowhere));
+    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 6 x:1; 7 8 x=1"), Ok(()));
+}
+
+#[test]
+fn an_unknown_outcome_happens_once_or_never() {
+    assert_eq!(judge("1 ? x:1; 2 3 x=-"), Ok(()));
+    assert_eq!(judge("1 ? x:1; 2 3 x:2; 4 5 x=2; 6 7 x=1"), Ok(()));
+    assert_eq!(judge("1 ? x:1; 2 3 x=+ x:-"), Ok(()));
+    assert_eq!(judge("1 ? x:1; 2 ? x=1 x:2; 3 4 x=2"), Ok(()));
+    assert_eq!(judge("1 ? x:1; 2 3 x=1; 4 5 x:2; 6 7 x=1"), Err(NoOrder));
+    assert_eq!(judge("1 ? x:-; 2 3 x:1; 4 5 x=-; 6 7 x:2; 8 9 x=-"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 ? x=- x:2; 4 5 x=2"), Err(NoOrder));
+}
+
+#[test]
+fn transactions_show_no_anomaly() {
+    assert_eq!(judge("1 5 x=- y=- x:1; 2 6 x=1 y=- y:2; 7 8 x=1 y=2"), Ok(()));
+    assert_eq!(judge("1 5 x=- x:1; 2 6 x=- x:2"), Err(NoOrder), "lost update");
+    assert_eq!(judge("1 5 y=- x:1; 2 6 x=- y:2"), Err(NoOrder), "write skew");
+    assert_eq!(judge("1 5 x:1 y:2; 2 6 x=1 y=-"), Err(NoOrder), "read skew");
+    assert_eq!(judge("1 ? x:1 y:2; 2 3 x=1; 4 5 y=-"), Err(NoOrder), "half a commit");
+    assert_eq!(judge("1 9 x=- y:1; 2 3 x:2; 4 5 x=2 y=-"), Err(NoOrder), "read-only anomaly");
+}
+
+#[test]
+fn a_scan_has_every_key_that_was_there_throughout() {
+    assert_eq!(judge("1 2 a:1; 1 2 b:1; 1 2 y:1; 4 5 c:2; 3 6 up b=1; 7 8 down c=2 b=1"), Ok(()));
+    assert_eq!(judge("1 2 b:1; 4 5 b:2; 3 6 up"), Err(NoOrder));
+    assert_eq!(judge("1 2 b:1; 3 4 up b=1 b=1"), Err(Disorder));
+    assert_eq!(judge("1 2 b:1 c:2; 3 4 down b=1 c=2"), Err(Disorder));
+    assert_eq!(judge("1 2 y:1; 3 4 up y=1"), Err(Disorder));
+    assert_eq!(judge("3 4 up c=1"), Err(FromNowhere));
+}
+
+#[test]
+fn a_crash_undoes_only_what_was_not_flushed() {
+    assert_eq!(judge("1 2 x:1; 3 4 flush; 5 6 x:2; 7 8 x=2; 9 10 crash; 11 12 x=1"), Ok(()));
+    assert_eq!(judge("1 2 x:1; 3 4 flush; 5 6 x:2; 9 10 crash; 11 12 x=-"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 ? flush; 9 10 crash; 11 12 x=-"), Ok(()));
+    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=-; 7 8 x=1"), Err(NoOrder));
+    assert_eq!(judge("1 2 crash; 3 4 x:1; 5 6 x=-"), Err(NoOrder));
+}
+
+#[test]
+fn running_out_of_steps_is_no_pass() {
+    let writes: String = (0..20).map(|value| format!("1 2 x:{value};")).collect();
+    assert_eq!(judge(&format!("{writes} 3 4 x=-")), Err(Undecided));
+}
