@@ -1,9 +1,10 @@
 //! The subcommands of `farleaf`.
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::completions::CompletionsArgs;
 use crate::exit::Outcome;
-use crate::server;
+use crate::{dev, server};
 
 /// An ordered, durable key-value store whose B+tree lives in disaggregated memory.
 #[derive(Parser)]
@@ -15,6 +16,12 @@ pub struct Farleaf {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a local cluster in the foreground.
+    Dev(dev::DevArgs),
+    /// Make a server stop serving and flush. It stays up until it is sent SIGTERM.
+    Drain(server::DrainArgs),
+    /// Print a shell's completion script.
+    Completions(CompletionsArgs),
     // The roles are here too, so that `dev` and `demo` need no other binary.
     #[command(hide = true)]
     Coordinator(server::CoordinatorArgs),
@@ -27,6 +34,9 @@ enum Command {
 impl Farleaf {
     pub fn run(self) -> Outcome {
         match self.command {
+            Command::Dev(args) => args.run(),
+            Command::Drain(args) => args.run(),
+            Command::Completions(args) => args.run(Self::command()),
             Command::Coordinator(args) => args.run(),
             Command::Memserver(args) => args.run(),
             Command::Compute(args) => args.run(),

@@ -47,6 +47,15 @@ impl Failure {
     }
 }
 
+impl Display for Failure {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::OutputClosed => f.write_str("the output was closed"),
+            Self::Negative(message) | Self::Usage(message) | Self::Other(message) => f.write_str(message),
+        }
+    }
+}
+
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         match error.kind() {

@@ -3,6 +3,8 @@
 //! Results go to standard output; logs, progress and errors go to standard error.
 
 mod command;
+mod completions;
+pub mod dev;
 pub mod exit;
 pub mod flags;
 mod server;

@@ -5,7 +5,9 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use farleaf_layout::{Geometry, SERVERS_MAX};
+use hmac::{Hmac, Mac};
 use serde::{Deserialize, Serialize};
+use sha2::Sha256;
 
 use crate::{Error, ErrorKind, Result};
 
@@ -136,8 +138,20 @@ impl Token {
         self.0.is_empty()
     }
 
-    pub(crate) fn secret(&self) -> &[u8] {
-        &self.0
+    /// The proof that the holder agrees to `purpose`, in answer to `challenge`. It reveals nothing of the token.
+    pub fn proof(&self, purpose: &str, challenge: &[u8]) -> [u8; 32] {
+        self.mac(purpose, challenge).finalize().into_bytes().into()
+    }
+
+    /// Whether `proof` is [`Self::proof`] of the same. The time taken does not depend on where they differ.
+    pub fn accepts(&self, purpose: &str, challenge: &[u8], proof: &[u8]) -> bool {
+        self.mac(purpose, challenge).verify_slice(proof).is_ok()
+    }
+
+    /// No purpose may be a prefix of another.
+    fn mac(&self, purpose: &str, challenge: &[u8]) -> Hmac<Sha256> {
+        let mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
+        mac.chain_update(purpose).chain_update(challenge)
     }
 }
 

@@ -21,6 +21,9 @@ pub trait Host: Send + Sync {
 
     /// How many verbs the server's own CPU has carried out.
     fn verbs_executed(&self) -> u64;
+
+    /// Removes what would outlast the process, for one that is about to exit without dropping the host.
+    fn retire(&self) {}
 }
 
 /// One admitted client. Dropping it begins to fence the client, but does not wait.

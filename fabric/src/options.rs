@@ -1,6 +1,6 @@
 //! The choice of a fabric, and its settings.
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 
 pub use farleaf_common::FabricKind;
 
@@ -26,8 +26,8 @@ pub struct HostOptions {
     pub regions: usize,
     /// Unique to this server on its machine, and the same after a restart.
     pub name: String,
-    /// Where to listen for `tcp` clients. The system picks the port.
-    pub bind: IpAddr,
+    /// Where to listen for `tcp` clients. With port 0 the system picks one.
+    pub bind: SocketAddr,
     /// Used by `verbs` only.
     pub verbs: VerbsOptions,
 }

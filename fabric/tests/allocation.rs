@@ -30,7 +30,7 @@ static ALLOCATOR: Counting = Counting;
 fn a_warm_round_trip_does_not_allocate(kind: FabricKind) {
     let (name, verbs) = (format!("allocation/{}", std::process::id()), VerbsOptions::default());
     let fabric = farleaf_fabric::open(kind, &verbs).unwrap();
-    let options = HostOptions { kind, regions: 1, name, bind: Ipv4Addr::LOCALHOST.into(), verbs };
+    let options = HostOptions { kind, regions: 1, name, bind: (Ipv4Addr::LOCALHOST, 0).into(), verbs };
     let host = farleaf_fabric::host(&options).unwrap();
     host.expose(0..1).unwrap();
     let dialing = fabric.dial().unwrap();

@@ -185,7 +185,7 @@ impl Local {
                 kind,
                 regions,
                 name,
-                bind: Ipv4Addr::LOCALHOST.into(),
+                bind: (Ipv4Addr::LOCALHOST, 0).into(),
                 verbs: VerbsOptions::default(),
             })
         }))?;

@@ -1,20 +1,19 @@
-//! The three server roles.
+//! The three server roles, and what they share: addresses, a life cycle and an HTTP port.
 
-use clap::Parser;
+mod compute;
+mod coordinator;
+mod drain;
+mod http;
+mod life;
+mod listen;
+mod memserver;
+mod metrics;
+mod process;
+mod state;
 
-use crate::exit::{Failure, Outcome};
-
-macro_rules! pending {
-    ($($role:ident),+) => {$(
-        #[derive(Parser)]
-        pub struct $role {}
-
-        impl $role {
-            pub fn run(self) -> Outcome {
-                Err(Failure::other("this role is not built yet"))
-            }
-        }
-    )+};
-}
-
-pending!(CoordinatorArgs, MemserverArgs, ComputeArgs);
+pub use compute::ComputeArgs;
+pub use coordinator::{CoordinatorArgs, SettingsFlags};
+pub use drain::DrainArgs;
+pub use life::READY_LINE_START;
+pub use memserver::{MemoryFlags, MemserverArgs};
+pub use process::Stop;

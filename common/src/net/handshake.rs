@@ -6,8 +6,6 @@
 //!
 //! A proof is HMAC-SHA256 of the prover's role and both nonces.
 
-use hmac::{Hmac, Mac};
-use sha2::Sha256;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::system::random_bytes;
@@ -19,11 +17,6 @@ pub const PROTOCOL_VERSION: u16 = 1;
 const MAGIC: &[u8; 8] = b"FARLEAF\n";
 
 type Nonce = [u8; 32];
-
-fn proof(token: &Token, role: &str, nonces: [&Nonce; 2]) -> Hmac<Sha256> {
-    let mac = Hmac::<Sha256>::new_from_slice(token.secret()).expect("HMAC takes a key of any length");
-    mac.chain_update(role).chain_update(nonces[0]).chain_update(nonces[1])
-}
 
 fn greeting(nonce: &Nonce) -> Vec<u8> {
     [&MAGIC[..], &PROTOCOL_VERSION.to_le_bytes(), nonce].concat()
@@ -62,14 +55,13 @@ pub(super) async fn as_client(
 ) -> Result<()> {
     let (theirs, ours) = (read_greeting(stream).await?, random_bytes());
     let mut message = greeting(&ours);
-    message.extend(proof(token, "client", [&theirs, &ours]).finalize().into_bytes());
+    let nonces = [theirs, ours].concat();
+    message.extend(token.proof("client", &nonces));
     stream.write_all(&message).await.map_err(broken)?;
     if read(stream).await? != [1] {
         return Err(wrong_token());
     }
-    proof(token, "server", [&theirs, &ours])
-        .verify_slice(&read::<32>(stream).await?)
-        .map_err(|_| wrong_token())
+    if token.accepts("server", &nonces, &read::<32>(stream).await?) { Ok(()) } else { Err(wrong_token()) }
 }
 
 pub(super) async fn as_server(
@@ -78,13 +70,13 @@ pub(super) async fn as_server(
 ) -> Result<()> {
     let ours = random_bytes();
     stream.write_all(&greeting(&ours)).await.map_err(broken)?;
-    let theirs = read_greeting(stream).await?;
-    if proof(token, "client", [&ours, &theirs]).verify_slice(&read::<32>(stream).await?).is_err() {
+    let nonces = [ours, read_greeting(stream).await?].concat();
+    if !token.accepts("client", &nonces, &read::<32>(stream).await?) {
         stream.write_all(&[0]).await.map_err(broken)?;
         return Err(wrong_token());
     }
     let mut message = vec![1];
-    message.extend(proof(token, "server", [&ours, &theirs]).finalize().into_bytes());
+    message.extend(token.proof("server", &nonces));
     stream.write_all(&message).await.map_err(broken)
 }
 

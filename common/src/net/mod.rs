@@ -4,18 +4,22 @@
 
 mod frames;
 mod handshake;
+mod reservation;
 
+use std::collections::VecDeque;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
 pub use frames::FRAME_BYTES_MAX;
 pub use handshake::PROTOCOL_VERSION;
+pub use reservation::Reservation;
 
-use crate::{Channel, ErrorKind, Result, Token};
+use crate::{BoxFuture, Channel, ErrorKind, Result, Token};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const STRANGERS_MAX: usize = 512;
@@ -44,26 +48,38 @@ pub(crate) async fn connect(address: String, token: Token) -> Result<Channel> {
 /// Hands `serve` every connection that proves `token`. It runs on tokio until it is dropped.
 pub async fn accept(listener: TcpListener, token: Token, serve: impl Fn(Channel) + Send + Sync + 'static) {
     let shared = Arc::new((token, serve));
-    let strangers = Arc::new(Semaphore::new(STRANGERS_MAX));
-    while let Ok(permit) = strangers.clone().acquire_owned().await {
-        let (mut stream, peer) = match listener.accept().await {
-            Ok(accepted) => accepted,
-            Err(error) => {
-                // Most likely out of file descriptors, which closing connections will cure.
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
+    greet_strangers(listener, move |mut stream, peer| {
         let shared = shared.clone();
-        tokio::spawn(async move {
+        Box::pin(async move {
             let (token, serve) = &*shared;
             match timeout(HANDSHAKE_TIMEOUT, handshake::as_server(&mut stream, token)).await {
                 Ok(Ok(())) => serve(frames::start(stream)),
                 Ok(Err(error)) => tracing::debug!(%peer, %error, "refused a connection"),
                 Err(_) => tracing::debug!(%peer, "closed a silent connection"),
             }
-            drop(permit);
-        });
+        })
+    })
+    .await;
+}
+
+/// Runs `greet` as a task for each connection. When too many are running the oldest gives way, so that
+/// silent peers can neither use up memory nor keep others out.
+pub async fn greet_strangers(listener: TcpListener, greet: impl Fn(TcpStream, SocketAddr) -> BoxFuture<()>) {
+    let mut strangers = VecDeque::<JoinHandle<()>>::new();
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                strangers.retain(|stranger| !stranger.is_finished());
+                strangers.push_back(tokio::spawn(greet(stream, peer)));
+                if strangers.len() > STRANGERS_MAX {
+                    strangers.pop_front().inspect(JoinHandle::abort);
+                }
+            }
+            Err(error) => {
+                // Most likely out of file descriptors, which closing connections will cure.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
     }
 }

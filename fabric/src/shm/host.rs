@@ -94,11 +94,15 @@ impl Host for ShmHost {
     fn verbs_executed(&self) -> u64 {
         self.tcp.verbs_executed()
     }
+
+    fn retire(&self) {
+        self.control.retire();
+    }
 }
 
 impl Drop for ShmHost {
     fn drop(&mut self) {
-        self.control.retire();
+        self.retire();
     }
 }
 

@@ -30,8 +30,10 @@ impl TcpHost {
     }
 
     pub fn over(memory: Memory, options: &HostOptions) -> Result<Self, FabricError> {
-        let listener = TcpListener::bind((options.bind, 0))
-            .attempting(format_args!("listen on {} (bind an address of this host)", options.bind))?;
+        let listener = TcpListener::bind(options.bind).attempting(format_args!(
+            "listen on {} (choose an address of this host, and a free port)",
+            options.bind
+        ))?;
         Ok(Self {
             target: Arc::new(Target {
                 memory: memory.prefer_huge_pages(),

@@ -15,7 +15,13 @@ use farleaf_fabric::{
 pub fn options(kind: FabricKind) -> HostOptions {
     static HOSTS: AtomicU32 = AtomicU32::new(0);
     let name = format!("test/{}/{}", std::process::id(), HOSTS.fetch_add(1, Ordering::Relaxed));
-    HostOptions { kind, regions: 3, name, bind: Ipv4Addr::LOCALHOST.into(), verbs: VerbsOptions::default() }
+    HostOptions {
+        kind,
+        regions: 3,
+        name,
+        bind: (Ipv4Addr::LOCALHOST, 0).into(),
+        verbs: VerbsOptions::default(),
+    }
 }
 
 /// A host that has exposed region 0.

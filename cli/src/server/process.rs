@@ -1,0 +1,67 @@
+//! What a server asks of the operating system: signals, limits and a sure end.
+
+use std::io::Read;
+use std::time::Duration;
+
+use farleaf_common::{ErrorKind, Result, System};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch;
+
+/// How long a server whose supervisor has died may take to flush.
+const ORPHAN_GRACE: Duration = Duration::from_secs(1);
+
+/// Whether the process has been told to stop.
+pub struct Stop(watch::Sender<bool>);
+
+impl Stop {
+    /// Takes over SIGTERM and SIGINT.
+    pub fn on_signals(system: &System) -> Result<Self> {
+        let (stop, _inside) = (watch::Sender::new(false), system.handle().enter());
+        for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+            let mut signals = signal(kind)
+                .map_err(|error| ErrorKind::Setup.because(format_args!("cannot handle signals: {error}")))?;
+            let stop = stop.clone();
+            tokio::spawn(async move {
+                signals.recv().await;
+                stop.send_replace(true);
+            });
+        }
+        Ok(Self(stop))
+    }
+
+    /// Stops, too, when standard input ends. A supervisor holds the other end, which closes however it dies.
+    pub fn with_supervisor(&self) {
+        let stop = self.0.clone();
+        std::thread::spawn(move || {
+            let _ = std::io::stdin().read_to_end(&mut Vec::new());
+            stop.send_replace(true);
+            std::thread::sleep(ORPHAN_GRACE);
+            std::process::exit(3);
+        });
+    }
+
+    /// Waits until it has.
+    pub async fn asked(&self) {
+        let _ = self.0.subscribe().wait_for(|&asked| asked).await;
+    }
+}
+
+/// Each client takes a few sockets, and `verbs` pins memory. The soft limits on both are often low.
+pub fn raise_limits() {
+    for resource in [Resource::Nofile, Resource::Memlock] {
+        let limit = getrlimit(resource);
+        if let Err(error) = setrlimit(resource, Rlimit { current: limit.maximum, ..limit }) {
+            tracing::warn!(%error, "cannot raise the limit {resource:?}");
+        }
+    }
+}
+
+/// A server that has lost one task would look alive and do nothing. A crash is what the others recover from.
+pub fn exit_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(3);
+    }));
+}

@@ -1,0 +1,5 @@
+//! Running Farleaf as its operators do: real processes, signals, ports and scripts.
+
+mod dev;
+mod life;
+mod support;
