@@ -14,6 +14,7 @@
 //! | read keys in order | [`Bucket::range`], [`Bucket::prefix`], [`Scan`] |
 //! | change several keys at once | [`Client::transact`], [`Transaction`] |
 //! | read one moment while others write | [`Client::snapshot`], [`Snapshot`] |
+//! | share large, write-once values | [`Client::objects`], [`Objects`] |
 //! | keep many operations in flight | [`nonblocking`] |
 //!
 //! The handles here block the calling thread and need no runtime. Every call ends within
@@ -22,9 +23,9 @@
 mod blocking;
 pub mod nonblocking;
 
-pub use blocking::{Bucket, Client, Scan, Snapshot, Transaction};
+pub use blocking::{Bucket, Buffer, Client, Objects, Scan, Snapshot, Transaction};
 pub use farleaf_compute::{
     Attributes, CheckReport, ClusterStatus, Cost, Durability, Error, ErrorKind, FabricKind, Item, KeyRange,
-    MemoryUse, Meter, Observed, Options, Result, ServerFigures, ServerStatus, SweepReport, Token,
-    VerbsOptions, Version,
+    MemoryUse, Meter, OBJECT_BYTES_MAX, ObjectFigures, Observed, Options, Result, ServerFigures,
+    ServerStatus, SweepReport, Token, VerbsOptions, Version, View,
 };

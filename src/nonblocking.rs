@@ -17,4 +17,4 @@
 //! # });
 //! ```
 
-pub use farleaf_compute::{Bucket, Client, Retry, Scan, Snapshot, Transaction, block_on};
+pub use farleaf_compute::{Bucket, Buffer, Client, Objects, Retry, Scan, Snapshot, Transaction, block_on};

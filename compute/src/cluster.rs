@@ -8,7 +8,7 @@ use arc_swap::ArcSwapOption;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
-use farleaf_common::{ErrorKind, Mark, Result, Runtime, Settings};
+use farleaf_common::{Error, ErrorKind, Mark, Result, Runtime, Settings};
 use farleaf_fabric::Fabric;
 use farleaf_layout::{NodeRef, SERVERS_MAX, ServerId, TreeId};
 use parking_lot::Mutex;
@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::Options;
 use crate::cache::Cache;
+use crate::objects::Tenancies;
 use crate::session::Session;
 use crate::tree::{Convoys, LeafQueues, PostponedMerges};
 use crate::txn::Spares;
@@ -32,6 +33,7 @@ pub struct Cluster {
     pub queues: LeafQueues,
     pub postponed_merges: PostponedMerges,
     pub spares: Spares,
+    pub tenancies: Tenancies,
     /// The nodes that a background task is repairing.
     pub chores: Mutex<BTreeSet<NodeRef>>,
     /// Each background task that `close` waits for holds a receiver.
@@ -72,6 +74,7 @@ impl Cluster {
             queues: LeafQueues::default(),
             postponed_merges: PostponedMerges::default(),
             spares: Spares::default(),
+            tenancies: Tenancies::default(),
             chores: Mutex::default(),
             busy: watch::Sender::new(()),
             closed: watch::Sender::new(false),
@@ -114,13 +117,17 @@ impl Cluster {
     /// Opens a session with `server`, unless somebody else has meanwhile.
     #[boxed]
     pub async fn connect(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
-        let silent = || {
-            ErrorKind::Unavailable.because(format_args!(
-                "cannot reach {server} at {}: no answer in time; check that it is running",
-                self.address(server).unwrap_or_default()
-            ))
-        };
-        self.runtime.within(limit, self.connect_in_turn(server, limit)).await.ok_or_else(silent)?
+        self.runtime
+            .within(limit, self.connect_in_turn(server, limit))
+            .await
+            .ok_or_else(|| self.silent(server))?
+    }
+
+    pub fn silent(&self, server: ServerId) -> Error {
+        ErrorKind::Unavailable.because(format_args!(
+            "cannot reach {server} at {}: no answer in time; check that it is running",
+            self.address(server).unwrap_or_default()
+        ))
     }
 
     fn address(&self, server: ServerId) -> Option<String> {
@@ -133,17 +140,7 @@ impl Cluster {
         if let Some(session) = self.session(server) {
             return Ok(session);
         }
-        let closed = || ErrorKind::InvalidInput.because("this client has been closed");
-        if *self.closed.borrow() {
-            return Err(closed());
-        }
-        if self.address(server).is_none() {
-            self.refresh_members(limit).await?;
-        }
-        let unknown =
-            || ErrorKind::Corrupt.because(format_args!("the tree points to {server}, which is not a member"));
-        let address = self.address(server).ok_or_else(unknown)?;
-        let session = Session::open(&self.runtime, &*self.fabric, self.id, server, &address, limit).await?;
+        let session = self.open_session(server, limit).await?;
         if let Some(old) = slot.session.swap(Some(session.clone())) {
             Mark::Reconnect.hit();
             old.close();
@@ -151,11 +148,35 @@ impl Cluster {
                 slot.unflushed_in.lock().get_or_insert(old.id.incarnation);
             }
         }
-        if self.opened.send(session.clone()).is_err() {
-            session.close();
-            return Err(closed());
+        self.keep_alive(&session).map(|()| session)
+    }
+
+    pub fn expect_open(&self) -> Result<()> {
+        if *self.closed.borrow() { Err(closed()) } else { Ok(()) }
+    }
+
+    /// A new session. The caller puts it where closing the client finds it, and then has it kept alive.
+    pub async fn open_session(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
+        self.expect_open()?;
+        if self.address(server).is_none() {
+            self.refresh_members(limit).await?;
         }
-        Ok(session)
+        let unknown =
+            || ErrorKind::Corrupt.because(format_args!("the tree points to {server}, which is not a member"));
+        let address = self.address(server).ok_or_else(unknown)?;
+        Session::open(&self.runtime, &*self.fabric, self.id, server, &address, limit).await
+    }
+
+    pub fn keep_alive(&self, session: &Arc<Session>) -> Result<()> {
+        self.opened.send(session.clone()).map_err(|_| {
+            session.close();
+            closed()
+        })
+    }
+
+    /// The sessions of trees and of objects.
+    pub fn every_session(&self) -> impl Iterator<Item = Arc<Session>> {
+        self.sessions().chain(self.tenancies.sessions())
     }
 
     pub fn has_unflushed(&self, server: ServerId) -> bool {
@@ -170,4 +191,8 @@ impl Cluster {
         let unflushed_in = self.servers[session.server.index()].unflushed_in.lock().take();
         unflushed_in.is_some_and(|incarnation| incarnation != session.id.incarnation)
     }
+}
+
+fn closed() -> Error {
+    ErrorKind::InvalidInput.because("this client has been closed")
 }

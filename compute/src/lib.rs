@@ -1,7 +1,7 @@
 //! Farleaf's client: the B+tree, run over one-sided verbs. Use it through the `farleaf` crate.
 //!
 //! From the bottom up: a `session` with each memory server; an `op`, which is one call with its deadline;
-//! the `tree` and its `cache`; values (`item`) and transactions (`txn`); `upkeep`; and the `api`.
+//! the `tree` and its `cache`; values (`item`), transactions (`txn`) and `objects`; `upkeep`; the `api`.
 //!
 //! An `async fn` is compiled again in every crate that awaits it, and its state is part of its caller's.
 //! So all that a warm get or put does not need is `#[boxed]`, as is every step of a recursion.
@@ -12,6 +12,7 @@ mod cluster;
 mod item;
 mod key_range;
 mod meter;
+mod objects;
 mod op;
 mod options;
 mod placement;
@@ -21,7 +22,9 @@ mod txn;
 mod upkeep;
 
 pub use api::{Bucket, Client, Retry, Scan, Snapshot, Transaction};
-pub use api::{ClusterStatus, MemoryUse, ServerFigures, ServerStatus, status};
+pub use api::{Buffer, Objects, View};
+pub use api::{ClusterStatus, MemoryUse, ObjectFigures, ServerFigures, ServerStatus, status};
+pub use farleaf_common::protocol::objects::OBJECT_BYTES_MAX;
 pub use farleaf_common::{Durability, Error, ErrorKind, FabricKind, Result, Settings, Token};
 pub use farleaf_fabric::{VerbsOptions, block_on};
 pub use item::{Attributes, Item, Observed};

@@ -2,6 +2,7 @@
 
 use farleaf_common::Settings;
 use farleaf_common::protocol::coordinator::*;
+use farleaf_common::protocol::objects::*;
 use farleaf_common::rpc::{Prepared, Responder};
 
 use crate::state::State;
@@ -23,6 +24,18 @@ pub fn answer(state: &mut State, settings: Settings, request: Request, to: Respo
         Request::ForgetTree(ForgetTree(tree)) => {
             state.forget_tree(tree);
             to.prepare::<ForgetTree>(Ok(()))
+        }
+        Request::GetStatistics(_) => to.prepare::<GetStatistics>(Ok(state.statistics())),
+        Request::ListRegions(ListRegions(server)) => to.prepare::<ListRegions>(state.list_regions(server)),
+        Request::Reserve(reserve) => to.prepare::<Reserve>(state.reserve(reserve)),
+        Request::Register(register) => to.prepare::<Register>(state.register(register)),
+        Request::Lookup(lookup) => to.prepare::<Lookup>(Ok(state.lookup(lookup))),
+        Request::Exists(Exists(keys)) => to.prepare::<Exists>(Ok(state.exists(&keys))),
+        Request::Delete(Delete(keys)) => to.prepare::<Delete>(Ok(state.delete(keys))),
+        Request::Unpin(unpin) => to.prepare::<Unpin>(Ok(state.unpin(unpin))),
+        Request::Settle(settle) => {
+            state.settle(settle);
+            to.prepare::<Settle>(Ok(()))
         }
     }
 }

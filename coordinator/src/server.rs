@@ -23,7 +23,7 @@ pub struct Coordinator {
 }
 
 impl Coordinator {
-    /// The log size at which a real coordinator writes a checkpoint.
+    /// The log size at which a real coordinator writes a checkpoint, unless its state is larger still.
     pub const CHECKPOINT_BYTES: u64 = 16 << 20;
 
     /// Recovers the cluster on `disk`, or creates one. Only durability `none` can do without a disk.

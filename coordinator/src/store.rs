@@ -46,10 +46,40 @@ impl Store {
         let mut frame = Frame::default();
         frame.extend(&postcard::to_stdvec(changes).expect("changes have no unsized sequences"));
         self.wal.append(&mut frame)?;
-        if self.wal.bytes() >= self.checkpoint_bytes {
+        // A checkpoint writes the whole state, so a log of that size has to pay for it.
+        if self.wal.bytes() >= self.checkpoint_bytes.max(self.journal.state_bytes()) {
             self.journal.rotate(&mut self.wal)?;
             self.journal.commit_checkpoint(BTreeMap::new(), state)?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use farleaf_common::Folder;
+    use farleaf_common::protocol::objects::{Register, Registration};
+    use farleaf_layout::Geometry;
+
+    use super::*;
+    use crate::state::Charter;
+
+    #[test]
+    fn checkpoints_write_no_more_than_a_few_times_the_state() {
+        let folder = tempfile::tempdir().unwrap();
+        let open = || {
+            let new = State::new(Charter { id: 7, founders: 1, geometry: Geometry::STANDARD, durable: true });
+            Store::open(Arc::new(Folder::open(folder.path()).unwrap()), new, 1, 1024, |_| Ok(())).unwrap()
+        };
+        let ((mut store, mut state), mut written_bytes) = (open(), 0);
+        for group in 0..100u32 {
+            let object = |index: u32| Registration { key: format!("{group}/{index}").into(), written: None };
+            state.register(Register { round: 0, objects: (0..1000).map(object).collect() }).unwrap();
+            store.log(&state.take_changes(), &state).unwrap();
+            written_bytes += if store.wal.is_empty() { store.journal.state_bytes() } else { 0 };
+        }
+        assert!((1..=4).contains(&(written_bytes / store.journal.state_bytes())), "{written_bytes}");
+        drop(store);
+        assert_eq!(open().1.statistics().objects, 100_000);
     }
 }

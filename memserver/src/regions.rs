@@ -1,19 +1,21 @@
 //! Borrowing regions from the coordinator, and giving empty ones back.
+//!
+//! The same reports tell the coordinator which sessions have gone, and release regions that objects have left.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_common::protocol::CoordinatorClient;
-use farleaf_common::protocol::coordinator::Report;
-use farleaf_common::protocol::memserver::Lease;
+use farleaf_common::protocol::coordinator::{Grant, Report, Roll, Vacate};
+use farleaf_common::protocol::memserver::{Lease, SessionId};
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_layout::{
     EXTENT_UNIT_BYTES, NODE_BYTES, Pool, RECORD_HEADER_BYTES, REGION_BYTES, RecordWriter, Seat, Stamp,
 };
 
 use crate::repair::held_locks;
-use crate::shared::Shared;
+use crate::shared::{Shared, State};
 
 pub struct Regions {
     shared: Arc<Shared>,
@@ -38,17 +40,25 @@ impl Regions {
 
     /// Reports to the coordinator for as long as the server runs.
     pub async fn keep_reporting(self: Arc<Self>) {
+        let (runtime, mut vacate) = (&self.shared.runtime, Vacate::Idle);
+        let mut due = Duration::ZERO;
         loop {
-            if let Err(error) = self.tidy().await {
+            if let Err(error) = self.report(&mut *self.exchange.lock().await, 0, vacate).await {
                 tracing::debug!(%error, "cannot report to the coordinator");
             }
-            self.shared.runtime.sleep(self.shared.settings.lease / 5).await;
+            if vacate == Vacate::Idle {
+                due = runtime.now() + self.shared.settings.lease / 5;
+            }
+            let wanted =
+                runtime.within(due.saturating_sub(runtime.now()), self.shared.report_wanted.notified());
+            vacate =
+                if wanted.await.is_some() && runtime.now() < due { Vacate::Nothing } else { Vacate::Idle };
         }
     }
 
     /// Gives back the regions that are empty.
     pub async fn tidy(&self) -> Result<()> {
-        self.report(&mut *self.exchange.lock().await, 0).await.map(drop)
+        self.report(&mut *self.exchange.lock().await, 0, Vacate::All).await.map(drop)
     }
 
     /// Lends memory to `seat`, from a new region if need be. Nothing if the server is full.
@@ -84,13 +94,36 @@ impl Regions {
         if let Some(ranges) = lend() {
             return Ok(ranges);
         }
-        for region in self.report(&mut exchange, 1).await? {
+        for region in self.report(&mut exchange, 1, Vacate::Nothing).await? {
             self.shared.state.lock().space.add_region(region, lease.pool != Pool::Extents);
         }
         Ok(lend().unwrap_or_default())
     }
 
-    async fn report(&self, exchange: &mut Exchange, want: u32) -> Result<Vec<u32>> {
+    /// Returns the regions that the allocator has gained.
+    async fn report(&self, exchange: &mut Exchange, want: u32, vacate: Vacate) -> Result<Vec<u32>> {
+        let Grant { regions, vacated, .. } = self.report_once(exchange, want, vacate, Vec::new()).await?;
+        // New regions are not among those that a report keeps until the allocator has them.
+        if !regions.is_empty() || vacated.is_empty() {
+            return Ok(regions);
+        }
+        vacated.iter().for_each(|&region| log_release(&mut self.shared.state.lock(), region));
+        self.shared.flush().await?;
+        let (host, released) = (self.shared.host.clone(), vacated.clone());
+        self.shared
+            .runtime
+            .unblock(move || vacated.iter().for_each(|&region| host.discard(region as usize)))
+            .await;
+        Ok(self.report_once(exchange, want, Vacate::Nothing, released).await?.regions)
+    }
+
+    async fn report_once(
+        &self,
+        exchange: &mut Exchange,
+        want: u32,
+        vacate: Vacate,
+        released: Vec<u32>,
+    ) -> Result<Grant> {
         let shared = &self.shared;
         if std::mem::take(&mut exchange.answered) {
             exchange.leaving.extend(self.release_empty());
@@ -102,9 +135,14 @@ impl Regions {
             }
         }
         exchange.reports += 1;
-        let keep = [shared.state.lock().space.regions(), exchange.leaving.clone()].concat();
-        let report =
-            Report { server: shared.server, order: (shared.incarnation, exchange.reports), keep, want };
+        let report = {
+            let state = shared.state.lock();
+            let keep = [state.space.regions(), exchange.leaving.clone()].concat();
+            let newest = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
+            let roll = Roll { newest, seated: state.seated.values().copied().collect() };
+            let order = (shared.incarnation, exchange.reports);
+            Report { server: shared.server, order, keep, want, roll, vacate, released }
+        };
         let limit = shared.settings.lease.min(Duration::from_secs(2));
         let grant = self
             .coordinator
@@ -112,7 +150,8 @@ impl Regions {
             .await
             .map_err(|error| error.context("cannot get a new region"))?;
         exchange.answered = true;
-        Ok(grant.regions)
+        shared.state.lock().status.object_bytes = grant.object_bytes;
+        Ok(grant)
     }
 
     /// Takes the empty regions from the allocator, and logs that their contents are of no use.
@@ -124,11 +163,15 @@ impl Regions {
         empty.retain(|&region| held_locks(shared.memory(), &shared.map, &[region]).is_empty());
         for &region in &empty {
             state.space.remove_region(region);
-            let mut buffer = [0; RECORD_HEADER_BYTES + 8];
-            let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
-            record.release(region);
-            state.own_ops.extend_from_slice(record.ops());
+            log_release(&mut state, region);
         }
         empty
     }
+}
+
+fn log_release(state: &mut State, region: u32) {
+    let mut buffer = [0; RECORD_HEADER_BYTES + 8];
+    let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
+    record.release(region);
+    state.own_ops.extend_from_slice(record.ops());
 }

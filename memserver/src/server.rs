@@ -70,6 +70,7 @@ impl Memserver {
             snapshots: Snapshots::new(joined.incarnation),
             sweep: Sweep { due: recovered.had_data, ..Sweep::default() },
             sessions_opened: 0,
+            seated: Default::default(),
             own_ops: Vec::new(),
             flushes: Vec::new(),
             offenders: Vec::new(),
@@ -93,6 +94,7 @@ impl Memserver {
             snapshot_budget_bytes: options.snapshot_budget_bytes.unwrap_or(map.data_bytes() / 4),
             state: Mutex::new(state),
             log_wanted: Default::default(),
+            report_wanted: Default::default(),
             evictions: Default::default(),
         });
         shared.change_snapshots(&mut shared.state.lock(), |_| ());

@@ -85,6 +85,7 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
         })?;
         state.sessions_opened += 1;
         let session = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
+        state.seated.insert(seat, session);
         let (floor, read_only, usage) =
             (state.rings.floor(), state.log_failure.clone(), shared.usage(&state));
         Welcome { session, seat, nonce, position, floor, map, answer: Vec::new(), read_only, usage }
@@ -99,7 +100,9 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
             Ok((welcome, attachment))
         }
         Err(error) => {
-            shared.state.lock().rings.try_unseat(shared.memory(), welcome.seat);
+            let mut state = shared.state.lock();
+            state.rings.try_unseat(shared.memory(), welcome.seat);
+            state.seated.remove(&welcome.seat);
             Err(ErrorKind::Setup.because(format_args!("{server} cannot admit this client: {error}")))
         }
     }
@@ -280,6 +283,8 @@ impl Session {
         let left = state.rings.try_unseat(self.shared.memory(), self.seat);
         if left {
             state.space.give_back_all(self.seat);
+            state.seated.remove(&self.seat);
+            self.shared.report_wanted.notify_one();
             state.offenders.retain(|&seat| seat != self.seat);
             state.sweep.due |= !said_goodbye;
         }

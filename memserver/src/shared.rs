@@ -1,9 +1,10 @@
 //! What the server's tasks share.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use farleaf_common::protocol::memserver::{Status, Usage};
+use farleaf_common::protocol::memserver::{SessionId, Status, Usage};
 use farleaf_common::{Error, ErrorKind, Result, Runtime, Settings};
 use farleaf_fabric::{Host, Memory};
 use farleaf_layout::{Pool, Seat, ServerId, ServerMap};
@@ -26,6 +27,8 @@ pub struct Shared {
     pub state: Mutex<State>,
     /// Wakes the log before its next poll.
     pub log_wanted: Notify,
+    /// Tells the coordinator before the next report is due.
+    pub report_wanted: Notify,
     /// Every change ends every open session.
     pub evictions: watch::Sender<()>,
 }
@@ -36,6 +39,8 @@ pub struct State {
     pub snapshots: Snapshots,
     pub sweep: Sweep,
     pub sessions_opened: u64,
+    /// The sessions that can still write, or whose records are not all drained.
+    pub seated: BTreeMap<Seat, SessionId>,
     /// Operations of the server's own, for the next frame.
     pub own_ops: Vec<u8>,
     /// Who waits for the next round of the log.

@@ -5,12 +5,14 @@
 
 mod bucket;
 mod client;
+mod objects;
 mod scan;
 mod snapshot;
 mod transaction;
 
 pub use bucket::Bucket;
 pub use client::Client;
+pub use objects::{Buffer, Objects};
 pub use scan::Scan;
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;

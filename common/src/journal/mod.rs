@@ -138,6 +138,11 @@ impl Journal {
         postcard::from_bytes(&self.manifest.state).map_err(|error| self.files.damaged(MANIFEST, error))
     }
 
+    /// The size of that state.
+    pub fn state_bytes(&self) -> u64 {
+        self.manifest.state.len() as u64
+    }
+
     /// The checkpoint's files.
     pub fn files(&self) -> &BTreeMap<u32, FileRef> {
         &self.manifest.files

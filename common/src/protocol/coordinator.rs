@@ -1,8 +1,12 @@
 //! What can be asked of the coordinator.
 
+use std::collections::BTreeSet;
+
 use farleaf_layout::{NodeRef, ServerId, TreeId};
 use serde::{Deserialize, Serialize};
 
+use super::memserver::SessionId;
+use super::objects::{Delete, Exists, Found, Lookup, Register, Reserve, Reserved, Settle, Unpin};
 use crate::Settings;
 use crate::rpc::service;
 
@@ -20,6 +24,15 @@ service! {
         DropBucket => TreeRef,
         CondemnTree => bool,
         ForgetTree => (),
+        GetStatistics => Statistics,
+        ListRegions => Vec<(u32, RegionUse)>,
+        Reserve => Reserved,
+        Register => Vec<bool>,
+        Lookup => Vec<Option<Found>>,
+        Exists => Vec<bool>,
+        Delete => Vec<bool>,
+        Unpin => bool,
+        Settle => (),
     }
 }
 
@@ -86,6 +99,39 @@ pub struct Report {
     pub keep: Vec<u32>,
     /// How many more it asks for.
     pub want: u32,
+    /// Which of its sessions have gone.
+    pub roll: Roll,
+    /// Which empty regions of objects it asks to release.
+    pub vacate: Vacate,
+    /// The regions of the last [`Grant::vacated`] whose release is durable.
+    pub released: Vec<u32>,
+}
+
+/// Which sessions of a server have gone: they are fenced, and all that they wrote has its place in the log.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Roll {
+    /// The last session that was opened.
+    pub newest: SessionId,
+    /// The sessions up to that one which have not gone.
+    pub seated: BTreeSet<SessionId>,
+}
+
+impl Roll {
+    /// Whether nothing of `session` can ever reach the server's memory again.
+    pub fn has_gone(&self, session: SessionId) -> bool {
+        session <= self.newest && !self.seated.contains(&session)
+    }
+}
+
+/// Which empty regions objects are to give up, besides those that the allocator cannot do without.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Vacate {
+    /// None.
+    Nothing,
+    /// Those that stayed empty over several reports of this kind, which are the coordinator's only clock.
+    Idle,
+    /// All.
+    All,
 }
 
 /// The reply to [`Report`].
@@ -93,6 +139,59 @@ pub struct Report {
 pub struct Grant {
     /// Regions that the server's allocator now holds as well. Fewer than asked if it is full.
     pub regions: Vec<u32>,
+    /// Regions that objects have left. They are free once the server has released their contents.
+    pub vacated: Vec<u32>,
+    /// What objects take on the server.
+    pub object_bytes: u64,
+}
+
+/// Who has a region. Variants are only ever added at the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RegionUse {
+    /// Its server's allocator, for nodes or extents.
+    Allocator,
+    /// Objects, and the clients that store them.
+    Objects,
+    /// Nobody, but its server has yet to release what objects left in it.
+    Vacated,
+}
+
+/// Asks for the regions of a server that are not free.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListRegions(pub ServerId);
+
+/// Asks for the coordinator's figures.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetStatistics;
+
+/// The coordinator's figures.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Statistics {
+    /// Registered objects.
+    pub objects: u64,
+    /// Buckets that users have created.
+    pub buckets: u64,
+    /// The memory servers, by id.
+    pub servers: Vec<ServerStatistics>,
+}
+
+/// What the coordinator knows of one server's memory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerStatistics {
+    /// Regions that nobody has.
+    pub free_regions: u32,
+    /// Regions for nodes and extents.
+    pub allocator_regions: u32,
+    /// Regions for objects.
+    pub object_regions: u32,
+    /// What objects take, with `deleted_bytes`.
+    pub object_bytes: u64,
+    /// What deleted objects take, because a view may still show them.
+    pub deleted_bytes: u64,
+    /// What clients have set aside for objects that they have not registered.
+    pub reserved_bytes: u64,
+    /// Pins on objects.
+    pub pins: u64,
 }
 
 /// Asks for a snapshot epoch larger than any before.

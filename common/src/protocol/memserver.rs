@@ -64,7 +64,7 @@ pub struct Welcome {
 }
 
 /// A session. Later sessions of a server have larger ids.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SessionId {
     /// The run of the server.
     pub incarnation: u64,
@@ -98,6 +98,8 @@ pub struct Status {
     pub pool_bytes: [u64; Pool::ALL.len()],
     /// What is kept only for open snapshots.
     pub snapshot_bytes: u64,
+    /// What objects take, as the coordinator last said.
+    pub object_bytes: u64,
     /// Regions that hold nodes or extents.
     pub regions_in_use: u32,
     /// Open sessions.
@@ -119,9 +121,9 @@ pub struct Status {
 }
 
 impl Status {
-    /// What is allocated to nodes and extents, or kept for snapshots.
+    /// What is allocated to nodes, extents and objects, or kept for snapshots.
     pub fn used_bytes(&self) -> u64 {
-        self.pool_bytes.iter().sum::<u64>() + self.snapshot_bytes
+        self.pool_bytes.iter().sum::<u64>() + self.object_bytes + self.snapshot_bytes
     }
 }
 

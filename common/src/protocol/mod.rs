@@ -2,6 +2,7 @@
 
 pub mod coordinator;
 pub mod memserver;
+pub mod objects;
 
 mod client;
 

@@ -14,7 +14,7 @@ use farleaf_layout::{ServerId, TreeId};
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
 
-use super::{Bucket, ClusterStatus, Retry, Snapshot, Transaction};
+use super::{Bucket, ClusterStatus, Objects, Retry, Snapshot, Transaction};
 use crate::cluster::Cluster;
 use crate::op::{Call, persist};
 use crate::{CheckReport, Meter, Options, SweepReport, upkeep};
@@ -192,6 +192,11 @@ impl Client {
             buried.map(drop).map_err(|error| ErrorKind::OutcomeUnknown.because(unfinished(error)))
         };
         self.op(&self.deadline()).finish(dropping).await
+    }
+
+    /// The cluster's objects: large, write-once values outside every bucket.
+    pub fn objects(&self) -> Objects {
+        Objects::new(self)
     }
 
     /// Begins a transaction.

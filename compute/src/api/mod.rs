@@ -2,6 +2,7 @@
 
 mod bucket;
 mod client;
+mod objects;
 mod scan;
 mod snapshot;
 mod status;
@@ -9,7 +10,8 @@ mod transaction;
 
 pub use bucket::Bucket;
 pub use client::Client;
+pub use objects::{Buffer, Objects, View};
 pub use scan::Scan;
 pub use snapshot::Snapshot;
-pub use status::{ClusterStatus, MemoryUse, ServerFigures, ServerStatus, status};
+pub use status::{ClusterStatus, MemoryUse, ObjectFigures, ServerFigures, ServerStatus, status};
 pub use transaction::{Retry, Transaction};

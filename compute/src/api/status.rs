@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_common::protocol::CoordinatorClient;
-use farleaf_common::protocol::coordinator::Describe;
+use farleaf_common::protocol::coordinator::{Describe, GetStatistics, ServerStatistics};
 use farleaf_common::protocol::memserver::{GetStatus, Status};
 use farleaf_common::rpc::Caller;
 use farleaf_common::{Durability, Error, ErrorKind, FabricKind, Result, Runtime};
@@ -25,6 +25,10 @@ pub struct ClusterStatus {
     pub founders: usize,
     /// Its memory servers, by id.
     pub memservers: Vec<ServerStatus>,
+    /// How many buckets it has, apart from the default one.
+    pub buckets: u64,
+    /// How many objects it has.
+    pub objects: u64,
 }
 
 /// One memory server.
@@ -45,6 +49,8 @@ pub struct ServerFigures {
     pub capacity_bytes: u64,
     /// What the used part holds.
     pub memory: MemoryUse,
+    /// What the coordinator knows of its objects.
+    pub objects: ObjectFigures,
     /// Regions that hold data.
     pub regions_in_use: u32,
     /// Connected clients.
@@ -82,8 +88,24 @@ pub struct MemoryUse {
     pub leaf_bytes: u64,
     /// Values that are too large for a leaf.
     pub extent_bytes: u64,
+    /// Objects, with deleted ones that a view still shows.
+    pub object_bytes: u64,
     /// Old versions that open snapshots need.
     pub snapshot_bytes: u64,
+}
+
+/// The objects of one memory server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ObjectFigures {
+    /// Regions that objects have.
+    pub regions: u32,
+    /// What clients have set aside for objects to come. It does not count as used.
+    pub reserved_bytes: u64,
+    /// Deleted objects that a view may still show.
+    pub deleted_bytes: u64,
+    /// Views, and copies under way.
+    pub pins: u64,
 }
 
 impl ServerFigures {
@@ -93,7 +115,11 @@ impl ServerFigures {
     }
 
     /// Copies, so that the wire's message can change without breaking users.
-    fn of(status: Status) -> Self {
+    fn of(status: Status, known: ServerStatistics) -> Self {
+        let ServerStatistics { object_regions, object_bytes, reserved_bytes, deleted_bytes, pins, .. } =
+            known;
+        // The server's own figure for objects is as old as its last report.
+        let status = Status { object_bytes, ..status };
         let band_bytes = |band| status.pool_bytes[Pool::Nodes(band).index()];
         Self {
             capacity_bytes: status.capacity_bytes,
@@ -104,9 +130,11 @@ impl ServerFigures {
                 deep_bytes: band_bytes(Band::Deep),
                 leaf_bytes: band_bytes(Band::Leaf),
                 extent_bytes: status.pool_bytes[Pool::Extents.index()],
+                object_bytes,
                 snapshot_bytes: status.snapshot_bytes,
             },
-            regions_in_use: status.regions_in_use,
+            objects: ObjectFigures { regions: object_regions, reserved_bytes, deleted_bytes, pins },
+            regions_in_use: status.regions_in_use + object_regions,
             clients: status.clients,
             log_lag_bytes: status.log_lag_bytes,
             wal_bytes: status.wal_bytes,
@@ -122,19 +150,19 @@ impl ServerFigures {
 
 /// Asks the coordinator at `coordinator`, and then each memory server, waiting up to `limit` for each step.
 pub async fn status(runtime: &Arc<dyn Runtime>, coordinator: &str, limit: Duration) -> Result<ClusterStatus> {
-    let cluster =
-        CoordinatorClient::new(runtime.clone(), coordinator.to_owned()).call(Describe, limit).await?;
-    let asking = cluster.members.into_iter().zip(0..).map(|(member, id)| async move {
+    let coordinator = CoordinatorClient::new(runtime.clone(), coordinator.to_owned());
+    let cluster = coordinator.call(Describe, limit).await?;
+    let statistics = coordinator.call(GetStatistics, limit).await?;
+    let members = cluster.members.into_iter().zip(statistics.servers);
+    let asking = members.zip(0..).map(|((member, known), id)| async move {
         let ask = async {
-            Caller::connect(runtime, &ServerId(id).to_string(), &member.address)
-                .await?
-                .call(GetStatus, limit)
-                .await
+            let caller = Caller::connect(runtime, &ServerId(id).to_string(), &member.address).await?;
+            Ok(ServerFigures::of(caller.call(GetStatus, limit).await?, known))
         };
         let silent =
             || Err(ErrorKind::Unavailable.because(format_args!("{} did not answer in time", ServerId(id))));
         ServerStatus {
-            figures: runtime.within(limit, ask).await.unwrap_or_else(silent).map(ServerFigures::of),
+            figures: runtime.within(limit, ask).await.unwrap_or_else(silent),
             address: member.address,
         }
     });
@@ -144,5 +172,7 @@ pub async fn status(runtime: &Arc<dyn Runtime>, coordinator: &str, limit: Durati
         durability: cluster.settings.durability,
         founders: cluster.settings.founders,
         memservers: join_all(asking.collect::<Vec<_>>()).await,
+        buckets: statistics.buckets,
+        objects: statistics.objects,
     })
 }

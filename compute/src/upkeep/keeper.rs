@@ -10,6 +10,7 @@ use futures_util::future::join_all;
 use tokio::sync::mpsc;
 
 use crate::cluster::Cluster;
+use crate::objects::keep_settled;
 use crate::op::Call;
 use crate::session::Session;
 
@@ -32,9 +33,10 @@ pub async fn keep(cluster: Arc<Cluster>, mut opened: mpsc::UnboundedReceiver<Arc
         () = adopt_sessions => {}
         () = keep_connected(&cluster) => {}
         () = keep_tidy(&cluster) => {}
+        () = keep_settled(&cluster) => {}
     }
     opened.close();
-    cluster.sessions().for_each(|session| session.close());
+    cluster.every_session().for_each(|session| session.close());
 }
 
 /// New nodes go only to servers that have a session, so sessions are opened before any call needs them.
@@ -130,12 +132,12 @@ pub async fn close(cluster: Arc<Cluster>) -> Result<()> {
     } else {
         Ok(())
     };
-    let sessions: Vec<_> = cluster.sessions().filter(|_| is_idle).collect();
+    let sessions: Vec<_> = cluster.every_session().filter(|_| is_idle).collect();
     join_all(
         sessions.iter().map(|session| session.caller.call(Goodbye, cluster.settings.heartbeat_interval())),
     )
     .await;
     cluster.closed.send_replace(true);
-    cluster.sessions().for_each(|session| session.close());
+    cluster.every_session().for_each(|session| session.close());
     flushed
 }

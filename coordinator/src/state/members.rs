@@ -1,20 +1,25 @@
 //! The memory servers, and what each of their regions is used for.
+//!
+//! ```text
+//! Allocator <--report--> free --reserve--> Objects --empty--> Vacated --released by its server--> free
+//! ```
+//!
+//! An empty region stays with objects for a while, since touching fresh pages costs more than copying to them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
-use farleaf_common::protocol::coordinator::{Grant, Join, Joined, Member, Report};
+use farleaf_common::protocol::coordinator::{
+    Grant, Join, Joined, Member, RegionUse, Report, ServerStatistics, Vacate,
+};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::{REGION_BYTES, REGIONS_MAX, SERVERS_MAX, ServerId};
 use serde::{Deserialize, Serialize};
 
-use super::{Change, State};
+use super::{Change, Heap, State};
 
-/// Who has a region. Variants are only ever added at the end.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum RegionUse {
-    /// Its server's allocator, for nodes or extents.
-    Allocator,
-}
+/// How many reports of the kind [`Vacate::Idle`] an empty region stays with objects.
+pub const IDLE_REPORTS: u32 = 3;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct MemberState {
@@ -24,24 +29,67 @@ pub struct MemberState {
     lost: bool,
     incarnation: u64,
     /// Regions that are not listed are free.
-    pub in_use: BTreeMap<u32, RegionUse>,
+    in_use: BTreeMap<u32, RegionUse>,
+    pub heap: Heap,
     /// Need not be stored: a stale report comes on a connection that does not outlive this process.
     #[serde(skip)]
     last_report: u64,
+    /// For how many reports each empty region of objects has been so.
+    #[serde(skip)]
+    idle: BTreeMap<u32, u32>,
+}
+
+fn bytes_of(regions: Range<u32>) -> Range<u64> {
+    u64::from(regions.start) * REGION_BYTES..u64::from(regions.end) * REGION_BYTES
 }
 
 impl MemberState {
     pub fn rejoin(&mut self, owner: u64, address: String, regions: u32, lost: bool, incarnation: u64) {
-        let in_use = std::mem::take(&mut self.in_use);
-        *self = Self { owner, address, regions, lost, incarnation, in_use, last_report: 0 };
+        self.heap.free.insert(bytes_of(self.regions..regions));
+        *self = Self { owner, address, regions, lost, incarnation, last_report: 0, ..std::mem::take(self) };
     }
 
-    fn allocator_regions(&self) -> Vec<u32> {
-        self.in_use
-            .iter()
-            .filter(|(_, usage)| **usage == RegionUse::Allocator)
-            .map(|(&region, _)| region)
-            .collect()
+    pub fn assign(&mut self, region: u32, usage: Option<RegionUse>) -> Option<()> {
+        let before = match usage {
+            Some(usage) => self.in_use.insert(region, usage),
+            None => self.in_use.remove(&region),
+        };
+        let is_in_heap = |usage| matches!(usage, None | Some(RegionUse::Objects));
+        match (is_in_heap(before), is_in_heap(usage)) {
+            (true, false) => self.heap.free.remove(&bytes_of(region..region + 1)).then_some(())?,
+            (false, true) => self.heap.free.insert(bytes_of(region..region + 1)),
+            _ => {}
+        }
+        Some(())
+    }
+
+    pub fn statistics(&self) -> ServerStatistics {
+        let allocator_regions = self.regions_for(RegionUse::Allocator).len() as u32;
+        ServerStatistics {
+            free_regions: self.regions - self.in_use.len() as u32,
+            allocator_regions,
+            object_regions: self.in_use.len() as u32 - allocator_regions,
+            ..self.heap.statistics()
+        }
+    }
+
+    fn regions_for(&self, wanted: RegionUse) -> Vec<u32> {
+        self.in_use.iter().filter(|(_, usage)| **usage == wanted).map(|(&region, _)| region).collect()
+    }
+
+    /// The empty regions that objects give up: at least `needed`, if there are so many.
+    fn regions_to_vacate(&mut self, vacate: Vacate, needed: usize) -> Vec<u32> {
+        let mut empty = self.regions_for(RegionUse::Objects);
+        empty.retain(|&region| self.heap.free.contains(&bytes_of(region..region + 1)));
+        let mut leaving = Vec::new();
+        for region in empty {
+            let reports = self.idle.entry(region).or_default();
+            *reports += u32::from(vacate == Vacate::Idle);
+            if vacate == Vacate::All || *reports > IDLE_REPORTS || leaving.len() < needed {
+                leaving.push(region);
+            }
+        }
+        leaving
     }
 
     fn free_regions(&self) -> impl Iterator<Item = u32> {
@@ -82,10 +130,32 @@ impl State {
         self.record(Change::Joined { server, owner, address, regions, lost });
         // A server's first region is a tree region for ever.
         self.record(Change::Region { server, region: 0, usage: Some(RegionUse::Allocator) });
-        Ok(Joined { server, incarnation, regions: self.members[index].allocator_regions(), lost })
+        Ok(Joined {
+            server,
+            incarnation,
+            regions: self.members[index].regions_for(RegionUse::Allocator),
+            lost,
+        })
     }
 
-    pub fn report(&mut self, Report { server, order, keep, want }: Report) -> Result<Grant> {
+    pub fn list_regions(&self, server: ServerId) -> Result<Vec<(u32, RegionUse)>> {
+        let stranger = || ErrorKind::InvalidInput.because(format_args!("{server} is not a member"));
+        Ok(self.members.get(server.index()).ok_or_else(stranger)?.in_use.clone().into_iter().collect())
+    }
+
+    /// Gives objects every region that `range` touches.
+    pub(super) fn occupy(&mut self, server: ServerId, range: &Range<u64>) {
+        for region in (range.start / REGION_BYTES) as u32..range.end.div_ceil(REGION_BYTES) as u32 {
+            let member = &mut self.members[server.index()];
+            member.idle.remove(&region);
+            if !member.in_use.contains_key(&region) {
+                self.record(Change::Region { server, region, usage: Some(RegionUse::Objects) });
+            }
+        }
+    }
+
+    pub fn report(&mut self, report: Report) -> Result<Grant> {
+        let Report { server, order, keep, want, roll, vacate, released } = report;
         let is_newest =
             |member: &&mut MemberState| order.0 == member.incarnation && order.1 > member.last_report;
         let Some(member) = self.members.get_mut(server.index()).filter(is_newest) else {
@@ -94,14 +164,27 @@ impl State {
             );
         };
         member.last_report = order.1;
-        let keep = BTreeSet::from_iter(keep);
-        for region in member.allocator_regions().into_iter().filter(|region| !keep.contains(region)) {
+        let (keep, released) = (BTreeSet::from_iter(keep), BTreeSet::from_iter(released));
+        let returned =
+            member.regions_for(RegionUse::Allocator).into_iter().filter(|region| !keep.contains(region));
+        let released =
+            member.regions_for(RegionUse::Vacated).into_iter().filter(|region| released.contains(region));
+        for region in returned.chain(released) {
             self.record(Change::Region { server, region, usage: None });
         }
+        self.take_roll(server, roll);
         let regions: Vec<_> = self.members[server.index()].free_regions().take(want as usize).collect();
         for &region in &regions {
             self.record(Change::Region { server, region, usage: Some(RegionUse::Allocator) });
         }
-        Ok(Grant { regions })
+        for region in self.members[server.index()].regions_to_vacate(vacate, want as usize - regions.len()) {
+            self.record(Change::Region { server, region, usage: Some(RegionUse::Vacated) });
+        }
+        let member = &self.members[server.index()];
+        Ok(Grant {
+            regions,
+            vacated: member.regions_for(RegionUse::Vacated),
+            object_bytes: member.heap.object_bytes,
+        })
     }
 }

@@ -4,15 +4,23 @@
 //! an old log does not depend on how a later release would decide.
 
 mod buckets;
+mod heap;
 mod members;
+mod objects;
+mod tenants;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
-use farleaf_common::protocol::coordinator::{BucketName, TreeRef};
+use farleaf_common::protocol::coordinator::{BucketName, RegionUse, Roll, Statistics, TreeRef};
+use farleaf_common::protocol::objects::{Holder, Location, Registration};
 use farleaf_layout::{Geometry, ServerId, TreeId};
 use serde::{Deserialize, Serialize};
 
-use self::members::{MemberState, RegionUse};
+use self::heap::Heap;
+use self::members::MemberState;
 
 /// What is fixed when a cluster is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +43,8 @@ pub struct State {
     begun_trees: BTreeSet<TreeId>,
     buckets: BTreeMap<BucketName, TreeRef>,
     dropped_trees: BTreeMap<TreeId, TreeRef>,
+    /// An empty object is nowhere.
+    objects: BTreeMap<Box<[u8]>, Option<Location>>,
     #[serde(skip)]
     unlogged: Vec<Change>,
 }
@@ -49,6 +59,13 @@ pub enum Change {
     BucketCreated(BucketName, TreeRef),
     BucketDropped(BucketName),
     TreeForgotten(TreeId),
+    Admitted(Holder),
+    Departed(ServerId, Roll),
+    Reserved(Holder, Range<u64>),
+    Returned(Holder, Range<u64>),
+    Registered(Registration),
+    Deleted(Vec<u8>),
+    Freed(ServerId, u64),
 }
 
 impl State {
@@ -61,6 +78,7 @@ impl State {
             begun_trees: BTreeSet::new(),
             buckets: BTreeMap::new(),
             dropped_trees: BTreeMap::new(),
+            objects: BTreeMap::new(),
             unlogged: Vec::new(),
         }
     }
@@ -73,6 +91,18 @@ impl State {
     pub fn next_epoch(&mut self) -> u64 {
         self.record(Change::Epoch(self.epoch + 1));
         self.epoch
+    }
+
+    pub fn statistics(&self) -> Statistics {
+        Statistics {
+            objects: self.objects.len() as u64,
+            buckets: self.buckets.keys().filter(|name| !name.hidden).count() as u64,
+            servers: self.members.iter().map(MemberState::statistics).collect(),
+        }
+    }
+
+    fn heap(&mut self, server: ServerId) -> Option<&mut Heap> {
+        Some(&mut self.members.get_mut(server.index())?.heap)
     }
 
     fn record(&mut self, change: Change) {
@@ -91,11 +121,7 @@ impl State {
                 self.members.get_mut(server.index())?.rejoin(owner, address, regions, lost, self.epoch);
             }
             Change::Region { server, region, usage } => {
-                let regions = &mut self.members.get_mut(server.index())?.in_use;
-                match usage {
-                    Some(usage) => regions.insert(region, usage),
-                    None => regions.remove(&region),
-                };
+                self.members.get_mut(server.index())?.assign(region, usage)?;
             }
             Change::TreeBegun(tree) => {
                 self.last_tree = tree.0;
@@ -113,6 +139,22 @@ impl State {
                 self.begun_trees.remove(&tree);
                 self.dropped_trees.remove(&tree);
             }
+            Change::Admitted(holder) => self.heap(holder.server)?.admit(holder.session),
+            Change::Departed(server, roll) => self.heap(server)?.evict(roll),
+            Change::Reserved(holder, range) => self.heap(holder.server)?.reserve(holder.session, range)?,
+            Change::Returned(holder, range) => self.heap(holder.server)?.take_back(holder.session, range)?,
+            Change::Registered(Registration { key, written }) => {
+                if let Some((session, location)) = written {
+                    self.heap(location.server)?.register(session, location.range())?;
+                }
+                self.objects.insert(key.into(), written.map(|(_, location)| location));
+            }
+            Change::Deleted(key) => {
+                if let Some(location) = self.objects.remove(&key[..])? {
+                    self.heap(location.server)?.delete(location.range());
+                }
+            }
+            Change::Freed(server, offset) => self.heap(server)?.free_deleted(offset)?,
         }
         Some(())
     }

@@ -7,14 +7,12 @@
 //! Only claims and frees are logged. A lease dies with its session and a retention with its snapshots,
 //! so a crash of either end leaks neither.
 
-mod ranges;
-
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use farleaf_layout::{Allocation, Band, NODE_BYTES, Pool, REGION_BYTES, Seat, TreeId};
 
-use self::ranges::Ranges;
+type Ranges = farleaf_common::Ranges<REGION_BYTES>;
 
 const RANGES_PER_LEASE_MAX: usize = 64;
 

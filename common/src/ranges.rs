@@ -1,30 +1,32 @@
-//! A set of byte ranges that join up, but never across the edge of a region.
+//! A set of byte ranges that join up.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use farleaf_layout::REGION_BYTES;
+use serde::{Deserialize, Serialize};
 
-#[derive(Debug, Default)]
-pub struct Ranges {
+/// Byte ranges. Neighbours become one, unless they meet at a multiple of `EDGE`.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Ranges<const EDGE: u64 = { u64::MAX }> {
     /// Start to end.
     by_start: BTreeMap<u64, u64>,
     /// Length and start.
     by_length: BTreeSet<(u64, u64)>,
+    bytes: u64,
 }
 
-impl Ranges {
-    /// Adds a range that lies within one region and overlaps nothing in the set.
+impl<const EDGE: u64> Ranges<EDGE> {
+    /// Adds a range that crosses no edge and overlaps nothing in the set.
     pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
         if start == end {
             return;
         }
-        if !start.is_multiple_of(REGION_BYTES)
+        if !start.is_multiple_of(EDGE)
             && let Some(before) = self.around(start - 1)
         {
             start = self.unlist(before).start;
         }
-        if !end.is_multiple_of(REGION_BYTES)
+        if !end.is_multiple_of(EDGE)
             && let Some(after) = self.around(end)
         {
             end = self.unlist(after).end;
@@ -56,7 +58,13 @@ impl Ranges {
         self.by_length.range((bytes, 0)..).next().map(|&(length, start)| start..start + length)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Range<u64>> {
+    /// The size of all the ranges.
+    pub fn bytes(&self) -> u64 {
+        self.bytes
+    }
+
+    /// The ranges, by address.
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = Range<u64>> {
         self.by_start.iter().map(|(&start, &end)| start..end)
     }
 
@@ -72,24 +80,28 @@ impl Ranges {
         if !range.is_empty() {
             self.by_start.insert(range.start, range.end);
             self.by_length.insert((range.end - range.start, range.start));
+            self.bytes += range.end - range.start;
         }
     }
 
     fn unlist(&mut self, range: Range<u64>) -> Range<u64> {
         self.by_start.remove(&range.start);
         self.by_length.remove(&(range.end - range.start, range.start));
+        self.bytes -= range.end - range.start;
         range
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use farleaf_layout::REGION_BYTES;
+
     use super::*;
 
     #[test]
     fn matches_a_set_of_bytes_around_a_region_edge() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut ranges, mut model) = (Ranges::default(), BTreeSet::new());
+        let (mut ranges, mut model) = (Ranges::<REGION_BYTES>::default(), BTreeSet::new());
         for _ in 0..5000 {
             let start = REGION_BYTES - 32 + random.u64(..64);
             let range = start..(start + random.u64(1..6)).min((start + 1).next_multiple_of(REGION_BYTES));
@@ -102,6 +114,7 @@ mod tests {
                 model.retain(|byte| !whole || !range.contains(byte));
             }
             assert!(ranges.iter().flatten().eq(model.iter().copied()));
+            assert_eq!(ranges.bytes(), model.len() as u64);
             assert!(ranges.iter().all(|range| range.start >= REGION_BYTES || range.end <= REGION_BYTES));
         }
     }

@@ -1,0 +1,55 @@
+use farleaf_common::ErrorKind;
+use farleaf_common::protocol::coordinator::{BucketName, CreateBucket, TreeRef};
+use farleaf_layout::{NodeRef, TreeId};
+
+use super::*;
+
+fn name(name: &str, hidden: bool) -> BucketName {
+    BucketName { hidden, name: name.to_owned() }
+}
+
+fn begin(rig: &mut Rig) -> TreeRef {
+    let id = rig.state.begin_tree();
+    TreeRef { id, root: NodeRef::built_in_root(7, id) }
+}
+
+#[test]
+fn the_first_creation_of_a_name_wins() {
+    let mut rig = Rig::new(1);
+    let (first, second) = (begin(&mut rig), begin(&mut rig));
+    rig.state.create_bucket(CreateBucket { name: name("a", false), tree: first }).unwrap();
+    rig.restart();
+    let again = rig.state.create_bucket(CreateBucket { name: name("a", false), tree: second });
+    assert_eq!(again.unwrap_err().kind(), ErrorKind::AlreadyExists);
+    rig.state.create_bucket(CreateBucket { name: name("a", true), tree: second }).unwrap();
+    assert_eq!(rig.state.open_bucket(&name("a", false)), Some(first));
+    assert_eq!(rig.state.statistics().buckets, 1);
+}
+
+#[test]
+fn a_dropped_tree_is_listed_until_it_is_forgotten_and_its_id_never_returns() {
+    let mut rig = Rig::new(1);
+    let tree = begin(&mut rig);
+    rig.state.create_bucket(CreateBucket { name: name("a", false), tree }).unwrap();
+    rig.state.forget_tree(tree.id);
+    assert!(!rig.state.condemn_tree(tree.id));
+    assert_eq!(rig.state.drop_bucket(name("a", false)), Ok(tree));
+    rig.restart();
+    assert_eq!(rig.state.drop_bucket(name("a", false)).unwrap_err().kind(), ErrorKind::NoSuchBucket);
+    assert_eq!(rig.state.catalogue().dropped, [tree]);
+    rig.state.forget_tree(tree.id);
+    rig.restart();
+    assert_eq!(rig.state.catalogue().dropped, []);
+    assert!(begin(&mut rig).id > tree.id);
+}
+
+#[test]
+fn a_condemned_tree_never_gets_a_name() {
+    let mut rig = Rig::new(1);
+    let tree = begin(&mut rig);
+    assert!(rig.state.condemn_tree(tree.id));
+    rig.restart();
+    let named = rig.state.create_bucket(CreateBucket { name: name("a", false), tree });
+    assert_eq!(named.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert!(TreeId::BUILT_IN.iter().all(|&tree| !rig.state.condemn_tree(tree)));
+}

@@ -1,0 +1,77 @@
+use farleaf_common::ErrorKind;
+use farleaf_common::protocol::coordinator::RegionUse;
+
+use super::super::members::IDLE_REPORTS;
+use super::*;
+
+#[test]
+fn a_server_keeps_its_id_and_regions_at_a_new_address_and_may_only_grow() {
+    let mut rig = Rig::new(3);
+    assert_eq!(rig.report(|report| report.want = 1).regions, [1]);
+    assert_eq!(rig.state.join(join(2, "b:1", 1)).unwrap().server, ServerId(1));
+    rig.restart();
+    assert_eq!(rig.state.join(join(1, "a:1", 2)).unwrap_err().kind(), ErrorKind::InvalidInput);
+    let joined = rig.state.join(join(1, "c:1", 5)).unwrap();
+    assert_eq!((joined.server, joined.incarnation, joined.regions), (SERVER, 3, vec![0, 1]));
+    assert_eq!(rig.state.members()[0].address, "c:1");
+    assert_eq!(rig.place(1, 48 * MIB).offset, 32 * MIB);
+}
+
+#[test]
+fn a_server_without_its_data_is_refused_or_marked_lost() {
+    assert_eq!(Rig::new(1).state.join(join(2, "a:1", 1)).unwrap_err().kind(), ErrorKind::DataLost);
+    let mut state = State::new(charter(false));
+    assert!(!state.join(join(1, "a:1", 1)).unwrap().lost);
+    assert!(state.join(join(2, "a:1", 1)).unwrap().lost);
+    assert!(state.join(join(2, "a:1", 1)).unwrap().lost);
+}
+
+#[test]
+fn a_lost_grant_is_taken_back_and_a_stale_report_is_refused() {
+    let mut rig = Rig::new(3);
+    assert_eq!(rig.report(|report| report.want = 5).regions, [1, 2]);
+    assert_eq!(rig.state.report(rig.report.clone()).unwrap_err().kind(), ErrorKind::Refused);
+    rig.report(|report| report.keep.push(2));
+    assert_eq!(
+        rig.state.list_regions(SERVER).unwrap(),
+        [(0, RegionUse::Allocator), (2, RegionUse::Allocator)]
+    );
+    rig.state.join(join(1, "a:1", 3)).unwrap();
+    rig.report.order.1 += 1;
+    assert_eq!(rig.state.report(rig.report.clone()).unwrap_err().kind(), ErrorKind::Refused);
+}
+
+#[test]
+fn a_region_is_freed_only_when_its_owner_has_gone_no_key_is_left_and_its_server_has_released_it() {
+    let mut rig = Rig::new(2);
+    let vacated = |rig: &mut Rig| rig.report(|report| report.vacate = Vacate::All).vacated;
+    rig.store(1, "key", MIB);
+    rig.place(1, MIB);
+    assert!(rig.delete("key"));
+    assert_eq!(vacated(&mut rig), []);
+    rig.store(2, "key", MIB);
+    rig.roll(2, &[]);
+    assert_eq!(vacated(&mut rig), []);
+    assert!(rig.delete("key"));
+    assert_eq!(vacated(&mut rig), [1]);
+
+    rig.restart();
+    assert_eq!(rig.reserve(3, 0, MIB).unwrap().ranges, []);
+    let grant = rig.report(|report| report.want = 1);
+    assert_eq!((grant.regions, grant.vacated), (vec![], vec![1]));
+    assert_eq!(rig.report(|report| (report.want, report.released) = (1, vec![1])).regions, [1]);
+}
+
+#[test]
+fn an_empty_region_stays_with_objects_until_it_is_idle_or_needed() {
+    let mut rig = Rig::new(3);
+    for _ in 0..2 {
+        rig.store(1, "key", 32 * MIB);
+        rig.delete("key");
+        for _ in 0..IDLE_REPORTS {
+            assert_eq!(rig.report(|report| report.vacate = Vacate::Idle).vacated, []);
+        }
+    }
+    assert_eq!(rig.report(|report| report.want = 1).vacated, [1]);
+    assert_eq!(rig.report(|report| report.vacate = Vacate::Idle).vacated, [1, 2]);
+}
