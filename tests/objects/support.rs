@@ -1,21 +1,9 @@
 //! Contents that can be checked, and the figures of a whole cluster.
 
-use std::time::{Duration, Instant};
-
 use farleaf::{Client, ErrorKind, Objects};
+pub use farleaf_testkit::eventually;
 
 pub const MIB: usize = 1 << 20;
-
-pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let end = Instant::now() + Duration::from_secs(60);
-    loop {
-        if let Some(found) = probe() {
-            return found;
-        }
-        assert!(Instant::now() < end, "timed out waiting for {what}");
-        std::thread::sleep(Duration::from_millis(10));
-    }
-}
 
 /// Bytes that differ with the seed, and repeat at a distance that no size in Farleaf is a multiple of.
 pub fn pattern(seed: u64, len: usize) -> Vec<u8> {

@@ -152,6 +152,7 @@ impl Role for Memserver {
         [
             (Gauge, "capacity_bytes", "Memory for data.", status.capacity_bytes),
             (Gauge, "used_bytes", "Memory that holds data.", status.used_bytes()),
+            (Gauge, "object_bytes", "Memory that holds objects.", status.object_bytes),
             (Gauge, "snapshot_bytes", "Memory kept only for open snapshots.", status.snapshot_bytes),
             (Gauge, "regions_in_use", "Regions that hold nodes or extents.", status.regions_in_use.into()),
             (Gauge, "clients", "Open client sessions.", status.clients.into()),

@@ -4,7 +4,6 @@ use std::fmt;
 use std::ops::{Deref, DerefMut};
 
 use farleaf_common::Result;
-use futures_util::future::BoxFuture;
 
 use super::Bucket;
 use crate::objects::{Contents, Draft};
@@ -28,75 +27,52 @@ impl Objects {
 
     /// Stores `bytes` under `key`, unless the key has an object already. True if this call stored it.
     pub async fn store(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.store_slices(&[(key.as_ref(), bytes.as_ref())]).await?[0])
+        Ok(self.store_many(&[(key.as_ref(), bytes.as_ref())]).await?[0])
     }
 
     /// Like [`Self::store`] for each pair, with one wait for the disks for each 1,024 of them.
     pub async fn store_many(&self, objects: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)]) -> Result<Vec<bool>> {
         let objects: Vec<_> = objects.iter().map(|(key, bytes)| (key.as_ref(), bytes.as_ref())).collect();
-        self.store_slices(&objects).await
+        self.0.op(&self.0.deadline()).store_objects(&objects).await
     }
 
     /// A buffer of `len` bytes to fill and then [store](Buffer::store). On `shm` it is the object's own
     /// memory, and starts with whatever was there before.
-    pub fn alloc(&self, len: usize) -> impl Future<Output = Result<Buffer>> + Send {
-        let allocating: BoxFuture<'_, _> = Box::pin(async move {
-            let draft = self.0.op(&self.0.deadline()).draft_object(len).await?;
-            Ok(Buffer { draft, objects: self.clone() })
-        });
-        allocating
+    pub async fn alloc(&self, len: usize) -> Result<Buffer> {
+        let draft = self.0.op(&self.0.deadline()).draft_object(len).await?;
+        Ok(Buffer { draft, objects: self.clone() })
     }
 
     /// The object of `key`.
     pub async fn retrieve(&self, key: impl AsRef<[u8]>) -> Result<Option<View>> {
-        Ok(self.retrieve_slices(&[key.as_ref()]).await?.pop().flatten())
+        Ok(self.retrieve_many(&[key.as_ref()]).await?.pop().flatten())
     }
 
     /// The objects of `keys`, in their order.
     pub async fn retrieve_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<View>>> {
-        self.retrieve_slices(&slices(keys)).await
+        let found = self.0.op(&self.0.deadline()).retrieve_objects(&slices(keys)).await?;
+        let view = |contents| View { contents, _objects: self.clone() };
+        Ok(found.into_iter().map(|contents| contents.map(view)).collect())
     }
 
     /// Whether `key` has an object.
     pub async fn exists(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.exists_slices(&[key.as_ref()]).await?[0])
+        Ok(self.exists_many(&[key.as_ref()]).await?[0])
     }
 
     /// Whether each of `keys` has an object.
     pub async fn exists_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<bool>> {
-        self.exists_slices(&slices(keys)).await
+        self.0.op(&self.0.deadline()).objects_exist(&slices(keys)).await
     }
 
     /// Deletes the object of `key`, and says whether there was one. Its memory is reused once no view shows it.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.delete_slices(&[key.as_ref()]).await?[0])
+        Ok(self.delete_many(&[key.as_ref()]).await?[0])
     }
 
     /// Like [`Self::delete`] for each of `keys`.
     pub async fn delete_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<bool>> {
-        self.delete_slices(&slices(keys)).await
-    }
-
-    // Boxed, so that the work is compiled once here and not in every crate that awaits it.
-
-    fn store_slices<'a>(&'a self, objects: &'a [(&[u8], &[u8])]) -> BoxFuture<'a, Result<Vec<bool>>> {
-        Box::pin(async move { self.0.op(&self.0.deadline()).store_objects(objects).await })
-    }
-
-    fn retrieve_slices<'a>(&'a self, keys: &'a [&[u8]]) -> BoxFuture<'a, Result<Vec<Option<View>>>> {
-        Box::pin(async move {
-            let found = self.0.op(&self.0.deadline()).retrieve_objects(keys).await?;
-            let view = |contents| View { contents, _objects: self.clone() };
-            Ok(found.into_iter().map(|contents| contents.map(view)).collect())
-        })
-    }
-
-    fn exists_slices<'a>(&'a self, keys: &'a [&[u8]]) -> BoxFuture<'a, Result<Vec<bool>>> {
-        Box::pin(async move { self.0.op(&self.0.deadline()).objects_exist(keys).await })
-    }
-
-    fn delete_slices<'a>(&'a self, keys: &'a [&[u8]]) -> BoxFuture<'a, Result<Vec<bool>>> {
-        Box::pin(async move { self.0.op(&self.0.deadline()).delete_objects(keys).await })
+        self.0.op(&self.0.deadline()).delete_objects(&slices(keys)).await
     }
 }
 
@@ -143,12 +119,8 @@ pub struct Buffer {
 impl Buffer {
     /// Like [`Objects::store`], with these bytes.
     pub async fn store(self, key: impl AsRef<[u8]>) -> Result<bool> {
-        self.store_slice(key.as_ref()).await
-    }
-
-    fn store_slice(self, key: &[u8]) -> BoxFuture<'_, Result<bool>> {
         let Self { draft, objects: Objects(bucket) } = self;
-        Box::pin(async move { bucket.op(&bucket.deadline()).store_draft(key, draft).await })
+        bucket.op(&bucket.deadline()).store_draft(key.as_ref(), draft).await
     }
 }
 

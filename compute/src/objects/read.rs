@@ -5,6 +5,7 @@
 
 use std::ops::Deref;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::objects::{Exists, Found, Location, Lookup};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_fabric::{View, ViewMut};
@@ -54,6 +55,7 @@ enum Held {
 }
 
 impl Op<'_> {
+    #[boxed]
     pub async fn objects_exist(&self, keys: &[&[u8]]) -> Result<Vec<bool>> {
         check_keys(keys.iter().copied())?;
         self.cluster.expect_open()?;
@@ -68,6 +70,7 @@ impl Op<'_> {
         Ok(exist)
     }
 
+    #[boxed]
     pub async fn retrieve_objects(&self, keys: &[&[u8]]) -> Result<Vec<Option<Contents>>> {
         check_keys(keys.iter().copied())?;
         let mut found = Vec::with_capacity(keys.len());
@@ -139,7 +142,7 @@ impl Op<'_> {
         }
         let mut bytes = Vec::with_capacity(len as usize);
         for (offset, part) in by_region(offset, len as usize) {
-            Box::pin(self.read_bytes(session, offset, part.len(), &mut bytes)).await?;
+            self.read_bytes(session, offset, part.len(), &mut bytes).await?;
         }
         Ok(Some(Contents(Medium::Copied(bytes))))
     }

@@ -8,6 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::objects::{Settle, Unpin};
 use farleaf_common::{Durability, Result};
 use farleaf_layout::TreeId;
@@ -22,6 +23,8 @@ use crate::op::{Call, Op};
 /// Lets the pins that are dropped in quick succession share a request.
 const GATHER: Duration = Duration::from_millis(2);
 const STOCK_RANGES_MAX: usize = 128;
+
+type Choice = fn(&Tenancy) -> bool;
 
 #[derive(Default)]
 pub struct Rounds {
@@ -70,7 +73,7 @@ pub async fn keep_settled(cluster: &Arc<Cluster>) {
             due = runtime.now() + interval;
         }
         let call = Call::new(cluster, cluster.built_in(TreeId::DEFAULT), None);
-        let outcome = Box::pin(call.op().tend(is_due)).await;
+        let outcome = call.op().tend(is_due).await;
         let outcome =
             outcome.inspect_err(|error| tracing::debug!(%error, "cannot settle with the coordinator"));
         runtime.sleep(if outcome.is_ok() { GATHER } else { interval / 4 }).await;
@@ -93,6 +96,7 @@ impl<'a> Op<'a> {
         self.runtime().within(self.limit(), turn).await.ok_or_else(|| self.timed_out(&"the coordinator"))
     }
 
+    #[boxed]
     async fn tend(&self, is_due: bool) -> Result<()> {
         if is_due {
             self.abandon_stock(|tenancy| {
@@ -129,7 +133,8 @@ impl<'a> Op<'a> {
     }
 
     /// Leaves the stock of the `chosen` sessions to the next settlement, where that is safe.
-    pub(super) async fn abandon_stock(&self, chosen: impl Fn(&Tenancy) -> bool) {
+    #[boxed]
+    pub(super) async fn abandon_stock(&self, chosen: Choice) {
         let tenancies = self.cluster.tenancies.open();
         let abandon = async |tenancy: &Arc<Tenancy>| {
             let places = tenancy.take_all();
@@ -149,6 +154,7 @@ impl<'a> Op<'a> {
         Ok(())
     }
 
+    #[boxed]
     pub(super) async fn settle_holdings(&self) -> Result<()> {
         let tenancies = &self.cluster.tenancies;
         let mut round = self.in_time(tenancies.rounds.current.write()).await?;

@@ -2,6 +2,7 @@
 //!
 //! Reservations start small and double, so a client that stores one object takes just what it needs.
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::memserver::Tidy;
 use farleaf_common::protocol::objects::{OBJECT_UNIT_BYTES, Reserve};
 use farleaf_common::{Error, ErrorKind, Result};
@@ -29,7 +30,7 @@ impl Op<'_> {
     pub(super) async fn place_object(&self, len: usize) -> Result<Place> {
         match self.take_from_stock(len) {
             Some(place) => Ok(place),
-            None => Box::pin(self.find_room(len)).await,
+            None => self.find_room(len).await,
         }
     }
 
@@ -37,6 +38,7 @@ impl Op<'_> {
         self.cluster.tenancies.open().iter().find_map(|tenancy| tenancy.take(Vec::new(), len))
     }
 
+    #[boxed]
     async fn find_room(&self, len: usize) -> Result<Place> {
         if let Ok(Search::Found(place)) = self.search_servers(len).await {
             return Ok(place);
@@ -70,6 +72,7 @@ impl Op<'_> {
         Ok(())
     }
 
+    #[boxed]
     async fn search_servers(&self, len: usize) -> Result<Search> {
         let mut last = self.in_time(self.cluster.tenancies.reserving.lock()).await?;
         if let Some(place) = self.take_from_stock(len) {

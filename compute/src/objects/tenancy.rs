@@ -7,6 +7,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::memserver::SessionId;
 use farleaf_common::protocol::objects::{Holder, Location, OBJECT_UNIT_BYTES, Statement};
 use farleaf_common::{Ranges, Result};
@@ -45,6 +46,7 @@ impl Tenancies {
 }
 
 impl Op<'_> {
+    #[boxed]
     pub(super) async fn tenancy(&self, server: ServerId) -> Result<Arc<Tenancy>> {
         let (cluster, limit) = (self.cluster, self.limit());
         let tenancies = &cluster.tenancies;
@@ -54,7 +56,7 @@ impl Op<'_> {
             if let Some(open) = tenancies.open().into_iter().find(|open| open.session.server == server) {
                 return Ok(open);
             }
-            let session = Box::pin(cluster.open_session(server, limit)).await?;
+            let session = cluster.open_session(server, limit).await?;
             let tenancy =
                 Arc::new(Tenancy { session, rounds: tenancies.rounds.clone(), holdings: Mutex::default() });
             tenancies.all.lock().push(tenancy.clone());

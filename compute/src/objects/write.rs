@@ -2,6 +2,7 @@
 
 use std::ops::{Deref, DerefMut};
 
+use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::objects::{Delete, Register, Registration};
 use farleaf_common::{Durability, ErrorKind, Result};
 use farleaf_fabric::ViewMut;
@@ -58,6 +59,7 @@ impl DerefMut for Draft {
 
 impl Op<'_> {
     /// Says of each object whether it was the first with its key.
+    #[boxed]
     pub async fn store_objects(&self, objects: &[(&[u8], &[u8])]) -> Result<Vec<bool>> {
         check_keys(objects.iter().map(|(key, _)| *key))?;
         objects.iter().try_for_each(|(_, bytes)| check_len(bytes.len()))?;
@@ -96,7 +98,7 @@ impl Op<'_> {
             return Ok(());
         }
         for (offset, part) in by_region(place.offset, bytes.len()) {
-            Box::pin(self.write_bytes(place.session(), offset, &[&bytes[part]])).await?;
+            self.write_bytes(place.session(), offset, &[&bytes[part]]).await?;
         }
         Ok(())
     }
@@ -147,6 +149,7 @@ impl Op<'_> {
         outcome
     }
 
+    #[boxed]
     pub async fn draft_object(&self, len: usize) -> Result<Draft> {
         check_len(len)?;
         if len > 0 {
@@ -158,6 +161,7 @@ impl Op<'_> {
         Ok(Draft(Medium::Local(vec![0; len])))
     }
 
+    #[boxed]
     pub async fn store_draft(&self, key: &[u8], Draft(medium): Draft) -> Result<bool> {
         check_keys([key])?;
         let (view, place) = match medium {
@@ -189,13 +193,14 @@ impl Op<'_> {
                 chunk.extend_from_slice(
                     &view[part.start + start..part.end.min(part.start + start + LOGGED_CHUNK_BYTES)],
                 );
-                Box::pin(self.write_bytes(place.session(), offset + start as u64, &[&chunk])).await?;
+                self.write_bytes(place.session(), offset + start as u64, &[&chunk]).await?;
             }
         }
         Ok(())
     }
 
     /// Says of each key whether it had an object.
+    #[boxed]
     pub async fn delete_objects(&self, keys: &[&[u8]]) -> Result<Vec<bool>> {
         check_keys(keys.iter().copied())?;
         self.cluster.expect_open()?;
