@@ -15,6 +15,9 @@ pub trait Host: Send + Sync {
     /// Gives a region's pages back to the system unless they are pinned. Its contents are then unspecified.
     fn discard(&self, region: usize);
 
+    /// Hints that a region is about to be used a lot. It may block, and the region can be used meanwhile.
+    fn warm(&self, _region: usize) {}
+
     /// Answers a client's [`Dialing::offer`](crate::Dialing::offer). The answer is a key to the memory: send it
     /// only to a client that has proved itself.
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError>;

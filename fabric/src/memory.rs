@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, fence};
 
 use memmap2::{Advice, MmapOptions, MmapRaw, UncheckedAdvice};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
 
 use crate::error::Attempt;
 use crate::{FabricError, Verb, copy};
@@ -18,27 +19,50 @@ use crate::{FabricError, Verb, copy};
 /// of 8.
 #[derive(Debug)]
 pub struct Memory {
-    map: MmapRaw,
+    /// A little larger than the memory, so that it can start where a huge page does.
+    reserved: MmapRaw,
+    skip: usize,
+    len: usize,
 }
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// Linux's number, which `libc` lacks for musl.
+const MADV_COLLAPSE: i32 = 25;
 
 impl Memory {
     /// Memory that is private to this process.
     pub fn anonymous(bytes: u64) -> Result<Self, FabricError> {
-        let map = MmapOptions::new().len(bytes as usize).no_reserve_swap().map_anon();
-        Ok(Self {
-            map: map.attempting(format_args!("reserve {bytes} bytes of memory (ask for less)"))?.into(),
-        })
+        let len = bytes as usize;
+        let reserved =
+            MmapOptions::new().len(len.saturating_add(HUGE_PAGE_BYTES)).no_reserve_swap().map_anon();
+        let reserved = reserved.attempting(format_args!("reserve {bytes} bytes of memory (ask for less)"))?;
+        Ok(Self { skip: reserved.as_ptr().align_offset(HUGE_PAGE_BYTES), reserved: reserved.into(), len })
     }
 
     /// Maps a whole file, which must not shrink.
     pub(crate) fn shared(file: &File) -> Result<Self, FabricError> {
-        Ok(Self { map: MmapRaw::map_raw(file).attempting("map shared memory")? })
+        let memory = Self::anonymous(file.metadata().attempting("measure shared memory")?.len())?;
+        let (access, sharing) = (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::FIXED);
+        // SAFETY: this replaces only pages of the new reservation, which nothing refers to, and which is
+        // unmapped as a whole when it is dropped.
+        unsafe { mmap(memory.start().cast(), memory.len, access, sharing, file, 0) }
+            .attempting("map shared memory")?;
+        Ok(memory)
     }
 
     /// Asks for transparent huge pages. Without them everything works, with more TLB misses.
     pub(crate) fn prefer_huge_pages(self) -> Self {
-        let _ = self.map.advise(Advice::HugePage);
+        let _ = self.reserved.advise(Advice::HugePage);
         self
+    }
+
+    /// Backs a range with huge pages now, if the kernel (6.1 or later) has them to spare. Unlike the advice
+    /// above, this works on shared memory with the system's default settings. The contents stay as they are.
+    pub(crate) fn use_huge_pages(&self, offset: u64, len: usize) {
+        // The kernel passes over a stretch that has no page at all.
+        (offset..offset + len as u64).step_by(HUGE_PAGE_BYTES).for_each(|offset| _ = self.load(offset));
+        // SAFETY: the range is within the mapping, and this advice changes no byte of it.
+        unsafe { libc::madvise(self.words(offset, len).as_ptr().cast_mut().cast(), len, MADV_COLLAPSE) };
     }
 
     /// Gives pages back to the system. They must not be pinned.
@@ -47,14 +71,14 @@ impl Memory {
         // The first advice frees shared memory, and is refused for private memory, which the second frees.
         let _ = [UncheckedAdvice::Remove, UncheckedAdvice::DontNeed].into_iter().any(|advice| {
             // SAFETY: the range is within the mapping, and the effect is that of `zero`.
-            unsafe { self.map.unchecked_advise_range(advice, offset as usize, len) }.is_ok()
+            unsafe { self.reserved.unchecked_advise_range(advice, self.skip + offset as usize, len) }.is_ok()
         });
     }
 
     /// The size in bytes.
     #[inline]
     pub fn len(&self) -> u64 {
-        self.map.len() as u64
+        self.len as u64
     }
 
     /// Whether the size is zero.
@@ -128,8 +152,9 @@ impl Memory {
         copy::prefetch(self.start().wrapping_add(offset as usize), len);
     }
 
+    #[inline]
     pub(crate) fn start(&self) -> *mut u8 {
-        self.map.as_mut_ptr()
+        self.reserved.as_mut_ptr().wrapping_add(self.skip)
     }
 
     #[inline]
@@ -141,7 +166,7 @@ impl Memory {
     fn words(&self, offset: u64, len: usize) -> &[AtomicU64] {
         assert!((offset | len as u64).is_multiple_of(8), "{len} bytes at {offset:#x} are not whole words");
         // SAFETY: the mapping is page-aligned, lives as long as `self`, and any bits are a valid atomic.
-        let all = unsafe { std::slice::from_raw_parts(self.start().cast(), self.map.len() / 8) };
+        let all = unsafe { std::slice::from_raw_parts(self.start().cast(), self.len / 8) };
         &all[(offset / 8) as usize..][..len / 8]
     }
 }

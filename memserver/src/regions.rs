@@ -96,6 +96,11 @@ impl Regions {
         }
         for region in self.report(&mut exchange, 1, Vacate::Nothing).await? {
             self.shared.state.lock().space.add_region(region, lease.pool != Pool::Extents);
+            // The first region waits for this, so that a small cluster stays small.
+            let host = self.shared.host.clone();
+            self.shared.runtime.spawn_blocking(Box::new(move || {
+                [region as usize, 0].into_iter().for_each(|region| host.warm(region))
+            }));
         }
         Ok(lend().unwrap_or_default())
     }

@@ -64,6 +64,12 @@ impl Memserver {
         let recovered = runtime
             .unblock(move || recover(inputs.0.memory(), map.data_bytes(), &inputs.1, &inputs.2, journal))
             .await?;
+        if let regions @ [_, _, ..] = &joined.regions[..] {
+            let (host, regions) = (host.clone(), regions.to_vec());
+            runtime.spawn_blocking(Box::new(move || {
+                regions.into_iter().for_each(|region| host.warm(region as usize))
+            }));
+        }
         let state = State {
             rings: Rings::new(map, recovered.floor),
             space: recovered.space,

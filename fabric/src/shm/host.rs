@@ -15,7 +15,9 @@ use super::{Answer, handover};
 use crate::door::{Door, Invitation};
 use crate::error::Attempt;
 use crate::tcp::TcpHost;
-use crate::{Attachment, FabricError, FabricKind, Host, HostOptions, Memory, handshake, regions};
+use crate::{
+    Attachment, FabricError, FabricKind, Host, HostOptions, Memory, REGION_BYTES, handshake, regions,
+};
 
 pub(crate) struct ShmHost {
     /// Owns the mapping, and serves the clients that cannot share it.
@@ -64,6 +66,10 @@ impl Host for ShmHost {
 
     fn discard(&self, region: usize) {
         self.tcp.discard(region);
+    }
+
+    fn warm(&self, region: usize) {
+        self.memory().use_huge_pages(region as u64 * REGION_BYTES, REGION_BYTES as usize);
     }
 
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError> {
