@@ -4,13 +4,14 @@
 //! and a root its only child. On one server that is one record; across two, see [`super::frozen`].
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Mark, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
-    Geometry, Header, Node, NodeRef, Rewrite, SLOT_BYTES, Shape, Slot, Stamp, Stored, Target,
+    Geometry, Header, Node, NodeRef, Rewrite, Right, SLOT_BYTES, Shape, Slot, Stamp, Stored, Target,
 };
 use parking_lot::Mutex;
 
@@ -91,13 +92,8 @@ impl Op<'_> {
         while let Some(image) = self.read_covering(height, Target::Key(key)).await? {
             let header = image.whole().header;
             let Shape { low, right, .. } = header.shape;
-            let merged = if low.is_empty() && right.is_none() {
-                self.shorten().await?
-            } else {
-                self.is_thin(&header)
-                    && (!low.is_empty() && self.absorb_right(height, Target::Before(low)).await?
-                        || right.is_some() && self.absorb_right(height, Target::Key(key)).await?)
-            };
+            let is_alone = low.is_empty() && right.is_none();
+            let merged = if is_alone { self.shorten().await? } else { self.merge_if_thin(&header).await? };
             if !merged {
                 break;
             }
@@ -107,9 +103,24 @@ impl Op<'_> {
         Ok(freed)
     }
 
-    async fn absorb_right(&self, height: u8, target: Target<'_>) -> Result<bool> {
+    /// A merge across servers waits for disks, so a node first tries the neighbours on its own. Otherwise
+    /// the head of a queue would stay on one server, and every leaf would be brought over to it.
+    async fn merge_if_thin(&self, header: &Header<'_>) -> Result<bool> {
+        let Shape { height, low, right, .. } = header.shape;
+        let is_right_near = right.is_some_and(|right| right.node.server() == header.node.server());
+        let may_cross = !is_right_near || header.slots().len() == 0;
+        Ok(self.is_thin(header)
+            && (is_right_near && self.absorb_right(height, Target::Key(low), false).await?
+                || !low.is_empty() && self.absorb_right(height, Target::Before(low), may_cross).await?
+                || !is_right_near
+                    && right.is_some()
+                    && self.absorb_right(height, Target::Key(low), true).await?))
+    }
+
+    async fn absorb_right(&self, height: u8, target: Target<'_>, may_cross: bool) -> Result<bool> {
         let Some(keeper) = self.hold_covering(height, target).await? else { return Ok(false) };
-        let Some(right) = keeper.header().shape.right else { return Ok(false) };
+        let is_allowed = |right: &Right<'_>| may_cross || right.node.server() == keeper.image.node.server();
+        let Some(right) = keeper.header().shape.right.filter(is_allowed) else { return Ok(false) };
         let absorbed = self.absorb(&keeper, right.node).await?;
         if absorbed {
             self.remove_hint(height + 1, right.fence, right.node).await?;
@@ -142,7 +153,9 @@ impl Op<'_> {
         let is_collapse = height != ours.header.shape.height;
         let is_either_empty = ours.header.slots().len() == 0 || theirs.header.slots().len() == 0;
         let percent_max = if is_either_empty { 100 } else { MERGED_PERCENT_MAX };
+        let crosses = !Arc::ptr_eq(keeper.session(), other.session());
         if offer.is_some()
+            || crosses && !is_collapse && !self.is_thin(&theirs.header)
             || is_collapse && right.is_some()
             || union.contents().bytes() * 100 > self.geometry().node_bytes * percent_max
         {
@@ -156,7 +169,7 @@ impl Op<'_> {
             return Ok(false);
         }
         self.await_link(other.session(), link_stamp).await?;
-        if !std::sync::Arc::ptr_eq(keeper.session(), other.session()) {
+        if crosses {
             return self.absorb_across(keeper, &other, &union).await.map(|()| true);
         }
         let merge = self.commit_nodes(keeper.session(), |record| {
