@@ -101,7 +101,7 @@ pub struct ClientFlags {
     #[arg(long, env = "FARLEAF_FABRIC", value_name = "shm|tcp|verbs")]
     pub fabric: Option<FabricKind>,
     /// The most memory for cached inner nodes and leaf directories.
-    #[arg(long, env = "FARLEAF_CACHE", value_name = "SIZE", value_parser = parse_size, default_value = "64MiB")]
+    #[arg(long, env = "FARLEAF_CACHE", value_name = "SIZE", value_parser = parse_size, default_value = "256MiB")]
     pub cache: u64,
     /// How long an operation may wait and retry before it fails.
     #[arg(long, env = "FARLEAF_TIMEOUT", value_name = "TIME", value_parser = parse_duration, default_value = "10s")]

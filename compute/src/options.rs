@@ -29,14 +29,14 @@ impl Options {
     /// Where `farleaf dev` puts its coordinator.
     pub const DEFAULT_COORDINATOR: &str = "127.0.0.1:7470";
 
-    /// The defaults: a cache of 64 MiB, a timeout of 10 s and no token.
+    /// The defaults: a cache of up to 256 MiB, a timeout of 10 s and no token.
     pub fn new(coordinator: impl Into<String>) -> Self {
         Self {
             coordinator: coordinator.into(),
             token: Token::default(),
             fabric: None,
             verbs: VerbsOptions::default(),
-            cache_bytes: 64 << 20,
+            cache_bytes: 256 << 20,
             timeout: Duration::from_secs(10),
             sweeps: true,
         }

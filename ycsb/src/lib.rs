@@ -26,6 +26,7 @@ mod workload;
 
 pub use driver::{Options, Phases, run};
 pub use error::Error;
+pub use generate::{Zipfian, scramble};
 pub use operation::Operation;
 pub use report::{OperationReport, PhaseReport, Report};
 pub use store::{Cost, Handle, Session, Store, StoreError};

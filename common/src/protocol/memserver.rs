@@ -112,6 +112,8 @@ pub struct Status {
     pub syncs: u64,
     /// Checkpoints since the server started.
     pub checkpoints: u64,
+    /// Whether a checkpoint is being written.
+    pub is_checkpointing: bool,
     /// Checkpoints that failed since the server started.
     pub checkpoint_failures: u64,
     /// Verbs that the server's own CPU has executed.

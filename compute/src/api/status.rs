@@ -63,6 +63,8 @@ pub struct ServerFigures {
     pub syncs: u64,
     /// Checkpoints since it started.
     pub checkpoints: u64,
+    /// Whether a checkpoint is being written.
+    pub is_checkpointing: bool,
     /// Checkpoints that failed since it started.
     pub checkpoint_failures: u64,
     /// Verbs that its own CPU has executed. Only the `tcp` fabric needs any.
@@ -140,6 +142,7 @@ impl ServerFigures {
             wal_bytes: status.wal_bytes,
             syncs: status.syncs,
             checkpoints: status.checkpoints,
+            is_checkpointing: status.is_checkpointing,
             checkpoint_failures: status.checkpoint_failures,
             verbs_executed: status.verbs_executed,
             used_bytes: status.used_bytes(),

@@ -178,6 +178,7 @@ impl Log {
                 runtime.unblock(move || journal.rotate(&mut wal).map(|()| (journal, wal))).await?;
         }
         let sealed_bytes = journal.sealed_bytes();
+        self.shared.state.lock().status.is_checkpointing = true;
         let folder = Folder::Checkpointing(Box::pin(runtime.unblock(move || {
             let outcome = checkpoint::run(&mut journal, data_bytes);
             (journal, outcome)
@@ -208,6 +209,7 @@ impl Log {
             store.folder = Folder::Idle(journal);
         }
         let status = &mut shared.state.lock().status;
+        status.is_checkpointing = false;
         match &outcome {
             Ok(()) => status.checkpoints += 1,
             Err(error) => {

@@ -7,5 +7,6 @@ pub mod value;
 mod zipfian;
 
 pub use chooser::Chooser;
-pub use key::write_key;
+pub use key::{scramble, write_key};
 pub use records::Records;
+pub use zipfian::Zipfian;

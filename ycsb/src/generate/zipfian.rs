@@ -10,6 +10,7 @@ const ALPHA: i32 = 100;
 /// Riemann's zeta function at θ.
 const RIEMANN_ZETA: f64 = -99.423_512_978;
 
+/// Draws ranks by Zipf's law.
 pub struct Zipfian {
     items: u64,
     zeta: f64,
@@ -18,12 +19,14 @@ pub struct Zipfian {
 }
 
 impl Zipfian {
+    /// A distribution over `items` ranks.
     pub fn new(items: u64) -> Self {
         let (zeta, zeta_of_two) = (zeta(items as f64), 1.0 + 0.5_f64.powf(THETA));
         let eta = (1.0 - (2.0 / items as f64).powf(1.0 - THETA)) / (1.0 - zeta_of_two / zeta);
         Self { items, zeta, zeta_of_two, eta }
     }
 
+    /// How many ranks there are.
     pub fn items(&self) -> u64 {
         self.items
     }

@@ -1,0 +1,95 @@
+//! Farleaf against itself: with ten times the data, and while it writes a checkpoint.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+
+use crate::report::{Rates, Row};
+use crate::rows::Plan;
+use crate::stores::{Farleaf, Store};
+use crate::workload::{Action, each_once, rate, uniform};
+
+const LOAD_SLICE: u64 = 100_000;
+const UPDATES_PER_LOOK: usize = 20_000;
+
+pub fn measure(plan: Plan) -> Result<Vec<Row>> {
+    let sizes = [10 * plan.records, plan.records];
+    let mut gets = [Rates::default(), Rates::default()];
+    let loads = plan.interleave::<2>(|round, index| {
+        let resident_before = resident_bytes()?;
+        let farleaf = Farleaf::start("shm", "buffered", "2GiB")?;
+        let loaded = load(&farleaf, sizes[index])?;
+        let (grown, cached) =
+            (resident_bytes()?.saturating_sub(resident_before), farleaf.client.cache_bytes());
+        eprintln!(
+            "{} records: the client's private memory grew by {} MiB, with {} MiB in its cache",
+            sizes[index],
+            grown >> 20,
+            cached >> 20
+        );
+        gets[index].0.push(rate(&farleaf, Action::Get, &uniform(sizes[index], plan.records, round), 1)?);
+        Ok(loaded)
+    })?;
+    let [during, without] = checkpoint_tails(plan)?;
+    let mut rows = vec![
+        Row::new("get, 10 times the data", 1.0 / 1.5, &gets[0], "itself", &gets[1]),
+        Row::new("load, 10 times the data", 10.0 / 13.0, &loads[0], "itself", &loads[1]),
+    ];
+    if during.0.is_empty() {
+        eprintln!("no checkpoint ran, so there is no row for it; that takes more --records");
+    } else {
+        rows.push(Row::new("1 / update p99.9 in a checkpoint", 1.0 / 3.0, &during, "itself", &without));
+    }
+    Ok(rows)
+}
+
+/// Records per second, one at a time. Keys are made in slices, so that they do not count as the client's memory.
+fn load(farleaf: &Farleaf, records: u64) -> Result<f64> {
+    let (mut session, mut spent) = (farleaf.session()?, Duration::ZERO);
+    for first in (0..records).step_by(LOAD_SLICE as usize) {
+        let (keys, start) = (each_once(first..records.min(first + LOAD_SLICE)), Instant::now());
+        keys.iter().try_for_each(|key| session.put(key))?;
+        spent += start.elapsed();
+    }
+    farleaf.settle()?;
+    Ok(records as f64 / spent.as_secs_f64())
+}
+
+fn resident_bytes() -> Result<usize> {
+    let status = std::fs::read_to_string("/proc/self/status")?;
+    let kibibytes = status
+        .lines()
+        .find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
+    Ok(kibibytes.context("the kernel does not say how much memory this process has")? << 10)
+}
+
+/// The inverse of the 99.9th percentile of updates, while some server writes a checkpoint and while none does.
+fn checkpoint_tails(plan: Plan) -> Result<[Rates; 2]> {
+    let farleaf = Farleaf::start("shm", "buffered", "1GiB")?;
+    plan.load(&[&farleaf])?;
+    let is_checkpointing = || {
+        let servers = farleaf.client.status()?.memservers;
+        anyhow::Ok(
+            servers
+                .iter()
+                .any(|server| server.figures.as_ref().is_ok_and(|figures| figures.is_checkpointing)),
+        )
+    };
+    let (mut session, mut tails) = (farleaf.session()?, [Rates::default(), Rates::default()]);
+    for round in 0..plan.rounds {
+        let mut seconds = [Vec::new(), Vec::new()];
+        for keys in uniform(plan.records, 5 * plan.records, round).chunks(UPDATES_PER_LOOK) {
+            let seconds = &mut seconds[usize::from(!is_checkpointing()?)];
+            for key in keys {
+                let start = Instant::now();
+                session.put(key)?;
+                seconds.push(start.elapsed().as_secs_f64());
+            }
+        }
+        for (tails, mut seconds) in tails.iter_mut().zip(seconds) {
+            seconds.sort_by(f64::total_cmp);
+            tails.0.extend(seconds.get(seconds.len() * 999 / 1000).map(|tail| tail.recip()));
+        }
+    }
+    Ok(tails)
+}
