@@ -2,11 +2,16 @@
 //!
 //! Results go to standard output; logs, progress and errors go to standard error.
 
+pub mod bench;
+mod client;
 mod command;
 mod completions;
+mod demo;
 pub mod dev;
+mod doctor;
 pub mod exit;
 pub mod flags;
+mod output;
 mod server;
 
 use std::process::ExitCode;

@@ -9,7 +9,7 @@ use farleaf_common::protocol::coordinator::{
     self, BeginTree, BucketName, CreateBucket, Describe, DropBucket, ListBuckets, OpenBucket,
 };
 use farleaf_common::{Deadline, Error, ErrorKind, FabricKind, Result, Runtime, Settings, System};
-use farleaf_fabric::{Fabric, FabricError};
+use farleaf_fabric::{Fabric, FabricError, Role, Verb};
 use farleaf_layout::{ServerId, TreeId};
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
@@ -259,6 +259,19 @@ impl Client {
     pub async fn status(&self) -> Result<ClusterStatus> {
         let cluster = self.cluster();
         super::status(&cluster.runtime, &cluster.options.coordinator, cluster.options.timeout).await
+    }
+
+    /// One READ of a word of a memory server, which shows that the fabric reaches it.
+    #[doc(hidden)]
+    pub async fn ping(&self, server: u16) -> Result<()> {
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        if usize::from(server) >= op.cluster.servers().len() {
+            return Err(ErrorKind::InvalidInput.because(format_args!("there is no {}", ServerId(server))));
+        }
+        let (session, mut batch) = (op.session(ServerId(server)).await?, op.buffer(Role::Leaf)?);
+        batch.push(Verb::Read { remote: session.map.epochs(), local: 0, len: 8 });
+        op.run(&session, batch).await.map(drop)
     }
 
     /// Finishes background work, flushes, and disconnects all clones of this client. Dropping the last handle

@@ -1,0 +1,59 @@
+//! `export`: one bucket as it was at one moment.
+
+use std::io::{self, IsTerminal};
+
+use clap::Args;
+use farleaf_compute::{Attributes, block_on};
+use farleaf_text::{Writer, format_count};
+use indicatif::ProgressBar;
+
+use super::Target;
+use super::format::FormatFlags;
+use crate::exit::{Failure, Outcome};
+use crate::output::{progress, remark};
+
+/// The arguments of `export`.
+#[derive(Args)]
+pub struct ExportArgs {
+    #[command(flatten)]
+    format: FormatFlags,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl ExportArgs {
+    pub fn run(self) -> Outcome {
+        let mut writer = Writer::new(io::stdout().lock(), self.format.format(None)?);
+        self.target.with_bucket(|client, bucket| {
+            let mut scan = block_on(client.snapshot())?.range(bucket, ..);
+            if self.format.header {
+                writer.write(b"key", b"value").map_err(Failure::output)?;
+            }
+            // On the terminal that shows the records, a bar would be drawn among them.
+            let bar = match io::stdout().is_terminal() {
+                true => ProgressBar::hidden(),
+                false => progress(None, "export {human_pos} records in {elapsed}"),
+            };
+            let (mut records, mut with_attributes) = (0, 0);
+            let cut_short =
+                |records| format!("the export is incomplete, with {} records", format_count(records));
+            while let Some((key, item)) =
+                block_on(scan.next_item()).map_err(|error| error.context(cut_short(records)))?
+            {
+                writer.write(key, item.value).map_err(Failure::output)?;
+                records += 1;
+                with_attributes += u64::from(item.attributes != Attributes::default());
+                bar.set_position(records);
+            }
+            bar.finish_and_clear();
+            writer.finish().map(drop).map_err(Failure::output)?;
+            if with_attributes > 0 {
+                remark(format_args!(
+                    "warning: an export holds no types or deadlines, and {} of these keys had one",
+                    format_count(with_attributes)
+                ));
+            }
+            Ok(())
+        })
+    }
+}

@@ -1,0 +1,106 @@
+//! `import`: streams a file into a bucket.
+//!
+//! Batches are stored one after another, so the later of two lines with one key wins, and at any failure the
+//! lines up to some point are in the store. The error says which point.
+
+use std::io::Read;
+use std::path::PathBuf;
+
+use clap::Args;
+use farleaf_compute::{Bucket, Error, block_on};
+use farleaf_text::{Cause, Limits, Reader, format_count};
+
+use super::Target;
+use super::format::FormatFlags;
+use super::keys::open_input;
+use crate::exit::{Failure, Outcome};
+use crate::output::{progress, remark};
+
+const BATCH_RECORDS: usize = 4096;
+const BATCH_BYTES: usize = 8 << 20;
+
+/// The arguments of `import`.
+#[derive(Args)]
+pub struct ImportArgs {
+    /// The file, or - for standard input.
+    file: PathBuf,
+    #[command(flatten)]
+    format: FormatFlags,
+    #[command(flatten)]
+    target: Target,
+}
+
+impl ImportArgs {
+    pub fn run(self) -> Outcome {
+        let (format, (file, length)) = (self.format.format(Some(&self.file))?, open_input(&self.file)?);
+        let name = match self.file.to_string_lossy() {
+            name if name == "-" => "standard input".into(),
+            name => name,
+        };
+        let records = self.target.with_bucket(|_, bucket| {
+            let bar = match length {
+                Some(_) => progress(length, "import {wide_bar} {bytes}/{total_bytes}, {eta} left"),
+                None => progress(None, "import {bytes} in {elapsed}"),
+            };
+            let reader = Reader::new(bar.wrap_read(file), format, Limits::default());
+            Import::new(bucket, &name).all_of(reader.header(self.format.header))
+        })?;
+        remark(format_args!("imported {}", counted(records)));
+        Ok(())
+    }
+}
+
+struct Import<'a> {
+    bucket: &'a Bucket,
+    file: &'a str,
+    imported: u64,
+    batch: Vec<(Vec<u8>, Vec<u8>)>,
+    batch_bytes: usize,
+    /// Where the batch's first and last records start.
+    lines: (u64, u64),
+}
+
+impl<'a> Import<'a> {
+    fn new(bucket: &'a Bucket, file: &'a str) -> Self {
+        Self { bucket, file, imported: 0, batch: Vec::new(), batch_bytes: 0, lines: (0, 0) }
+    }
+
+    /// Returns how many records there were.
+    fn all_of(mut self, mut reader: Reader<impl Read>) -> Outcome<u64> {
+        let fault = loop {
+            let record = match reader.next_record() {
+                Ok(Some(record)) => record,
+                end => break end.err(),
+            };
+            self.lines = (if self.batch.is_empty() { record.line } else { self.lines.0 }, record.line);
+            self.batch_bytes += record.key.len() + record.value.len();
+            self.batch.push((record.key.to_vec(), record.value.to_vec()));
+            if self.batch.len() == BATCH_RECORDS || self.batch_bytes >= BATCH_BYTES {
+                self.store_batch()?;
+            }
+        };
+        self.store_batch()?;
+        let Some(fault) = fault else { return Ok(self.imported) };
+        let message = format!("{}: {fault}\nimported {} before that line", self.file, counted(self.imported));
+        Err(if let Cause::Io(_) = fault.cause { Failure::other(message) } else { Failure::usage(message) })
+    }
+
+    fn store_batch(&mut self) -> Outcome {
+        block_on(self.bucket.put_many(&self.batch)).map_err(|error| {
+            let (file, (first, last), imported) = (self.file, self.lines, counted(self.imported));
+            let message = format!(
+                "{file}: lines {first} to {last}: {error}\nimported {imported} before line {first}, and \
+                 perhaps some of these lines; importing them again is safe"
+            );
+            Error::new(error.kind(), message)
+        })?;
+        self.imported += self.batch.len() as u64;
+        self.batch.clear();
+        self.batch_bytes = 0;
+        Ok(())
+    }
+}
+
+fn counted(records: u64) -> String {
+    format!("{} record{}", format_count(records), if records == 1 { "" } else { "s" })
+}

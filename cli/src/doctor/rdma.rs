@@ -1,0 +1,80 @@
+//! RDMA devices, and which port the `verbs` fabric would use.
+
+use farleaf_fabric::rdma::{Choice, Gid, GidKind, Port, choose};
+use farleaf_fabric::{FabricError, VerbsOptions};
+
+use super::finding::{Finding, Level};
+
+/// `lack` is how bad it is if no port will do.
+pub fn examine(ports: Result<Vec<Port>, FabricError>, options: &VerbsOptions, lack: Level) -> Vec<Finding> {
+    let mut findings: Vec<_> = ports.iter().flatten().map(describe).collect();
+    findings.push(match ports.and_then(|ports| choose(&ports, options)) {
+        Ok(Choice { port, gid, mtu }) => Level::Ok.about(
+            "RDMA",
+            format_args!("verbs uses {} port {}, GID {}, MTU {mtu}", port.device, port.number, gid.index),
+        ),
+        Err(error) => lack.about("RDMA", error),
+    });
+    findings
+}
+
+fn describe(port: &Port) -> Finding {
+    let gids: Vec<_> = port.gids.iter().map(describe_gid).collect();
+    let facts = format!(
+        "{}, MTU {}, {}, GIDs [{}]",
+        if port.active { "active" } else { "down" },
+        port.mtu,
+        if port.atomics { "atomics" } else { "no atomics" },
+        gids.join(", ")
+    );
+    let subject = format!("{} port {}", port.device, port.number);
+    match choose(std::slice::from_ref(port), &VerbsOptions::default()) {
+        Ok(_) => Level::Ok.about(subject, facts),
+        Err(_) if let Some(fault) = &port.fault => Level::Note.about(&port.device, fault),
+        Err(_) => Level::Note.about(subject, format_args!("{facts}; {}", remedy(port))),
+    }
+}
+
+fn remedy(port: &Port) -> &'static str {
+    match port {
+        Port { atomics: false, .. } => "enable atomics in its firmware, if it can do them",
+        Port { active: false, .. } => "check its cable, its interface and, on InfiniBand, the subnet manager",
+        _ => "give its interface an IP address",
+    }
+}
+
+fn describe_gid(gid: &Gid) -> String {
+    let kind = match gid.kind {
+        GidKind::InfiniBand => "InfiniBand",
+        GidKind::RoceV1 => "RoCE v1",
+        GidKind::RoceV2 => "RoCE v2",
+    };
+    format!("{}: {kind} {}", gid.index, gid.address.to_canonical())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_that_is_down_fails_only_if_no_other_will_do() {
+        let gid = Gid { index: 3, kind: GidKind::RoceV2, address: "::ffff:192.0.2.1".parse().unwrap() };
+        let port = |device: &str, active| Port {
+            device: device.into(),
+            number: 1,
+            active,
+            atomics: true,
+            mtu: 1024,
+            gids: vec![gid],
+            ..Port::default()
+        };
+        let report = |ports| -> Vec<_> {
+            examine(Ok(ports), &VerbsOptions::default(), Level::Fail).iter().map(Finding::to_string).collect()
+        };
+        let both = report(vec![port("mlx5_0", false), port("mlx5_1", true)]);
+        assert!(both[0].starts_with("note  mlx5_0 port 1   down") && both[0].contains("check its cable"));
+        assert_eq!(both[1], "ok    mlx5_1 port 1   active, MTU 1024, atomics, GIDs [3: RoCE v2 192.0.2.1]");
+        assert_eq!(both[2], "ok    RDMA            verbs uses mlx5_1 port 1, GID 3, MTU 1024");
+        assert!(report(vec![port("mlx5_0", false)])[1].starts_with("FAIL  RDMA"));
+    }
+}
