@@ -26,6 +26,6 @@ pub mod nonblocking;
 pub use blocking::{Bucket, Buffer, Client, Objects, Scan, Snapshot, Transaction};
 pub use farleaf_compute::{
     Attributes, CheckReport, ClusterStatus, Cost, Durability, Error, ErrorKind, FabricKind, Item, KeyRange,
-    MemoryUse, Meter, OBJECT_BYTES_MAX, ObjectFigures, Observed, Options, Result, ServerFigures,
-    ServerStatus, SweepReport, Token, VerbsOptions, Version, View,
+    MemoryUse, Meter, Metrics, OBJECT_BYTES_MAX, ObjectFigures, Observed, Operation, OperationMetrics,
+    Options, Result, ServerFigures, ServerStatus, SweepReport, Token, VerbsOptions, Version, View,
 };

@@ -16,6 +16,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::Options;
 use crate::cache::Cache;
+use crate::metrics::Tallies;
 use crate::objects::Tenancies;
 use crate::session::Session;
 use crate::tree::{Convoys, LeafQueues, PostponedMerges};
@@ -29,6 +30,7 @@ pub struct Cluster {
     pub options: Options,
     pub coordinator: CoordinatorClient,
     pub cache: Cache,
+    pub tallies: Tallies,
     pub convoys: Convoys,
     pub queues: LeafQueues,
     pub postponed_merges: PostponedMerges,
@@ -71,6 +73,7 @@ impl Cluster {
             options,
             coordinator,
             convoys: Convoys::default(),
+            tallies: Tallies::default(),
             queues: LeafQueues::default(),
             postponed_merges: PostponedMerges::default(),
             spares: Spares::default(),

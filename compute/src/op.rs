@@ -18,6 +18,7 @@ use futures_util::future::try_join_all;
 
 use crate::Meter;
 use crate::cluster::Cluster;
+use crate::metrics::{Begun, Operation};
 use crate::session::Session;
 
 /// Evaluates a step again for as long as it is unavailable and the deadline allows.
@@ -142,9 +143,22 @@ impl<'a> Op<'a> {
         self.cluster.fabric.buffers().borrow(role).map_err(|error| ErrorKind::Setup.because(error))
     }
 
+    /// Begins one of the operations that users see in the client's metrics.
+    #[inline]
+    pub fn begin(&self, operation: Operation) -> Begun<'a> {
+        self.cluster.tallies.begin(operation, self.runtime())
+    }
+
+    /// Notes the cost of a batch that is about to be posted.
+    #[inline]
+    pub fn count(&self, batch: &Batch) {
+        self.cluster.tallies.count(batch);
+        self.meter.inspect(|meter| meter.count(batch));
+    }
+
     /// One round trip. The batch comes back without its verbs.
     pub async fn run(&self, session: &Session, batch: Batch) -> Result<Batch> {
-        self.meter.inspect(|meter| meter.count(&batch));
+        self.count(&batch);
         let mut batch = InFlight::post(&*session.link, batch)
             .await
             .map_err(|error| session.broken(&error, ErrorKind::Unavailable))?;
@@ -190,7 +204,7 @@ impl<'a> Op<'a> {
             Role::Bulk
         })?;
         loop {
-            batch = match session.post_record(batch, bytes_max, self.meter.map(Arc::as_ref), &mut build) {
+            batch = match session.post_record(batch, bytes_max, |batch| self.count(batch), &mut build) {
                 Err(batch) => batch,
                 Ok(None) => return Ok(None),
                 Ok(Some((stamp, posted))) => {

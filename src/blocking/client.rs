@@ -165,6 +165,20 @@ impl Client {
         self.inner.cache_bytes()
     }
 
+    /// What this client and its clones have done since it connected: operations, errors, sampled latencies
+    /// and the cost at the fabric.
+    ///
+    /// ```no_run
+    /// # let client = farleaf::Client::connect("127.0.0.1:7470")?;
+    /// let metrics = client.metrics();
+    /// let gets = metrics.of(farleaf::Operation::Get);
+    /// println!("{} gets, of which {} failed", gets.count, gets.errors);
+    /// # Ok::<(), farleaf::Error>(())
+    /// ```
+    pub fn metrics(&self) -> crate::Metrics {
+        self.inner.metrics()
+    }
+
     /// See [`Bucket::metered`]. Buckets, transactions and snapshots of the new handle are metered too.
     #[must_use]
     pub fn metered(&self, meter: Arc<Meter>) -> Self {

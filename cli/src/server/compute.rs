@@ -93,6 +93,7 @@ struct Compute {
 
 impl Role for Compute {
     fn measure(&self, page: &mut Page) -> std::fmt::Result {
+        page.client(&self.client.metrics())?;
         page.figure(Gauge, "cache_bytes", "Memory that the cache takes.", self.client.cache_bytes() as u64)
     }
 

@@ -6,6 +6,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use farleaf_common::net::host_of;
 use farleaf_common::{ErrorKind, Result, System};
 
+/// The standard library's 128 is too few for a crowd of clients that reconnect together.
+const BACKLOG: i32 = 4096;
+
 /// Whether a port may be bound to more than loopback.
 #[derive(Clone, Copy)]
 pub enum Reach {
@@ -50,6 +53,7 @@ impl Port {
 
     fn new(addresses: &[SocketAddr]) -> io::Result<Self> {
         let listener = TcpListener::bind(addresses)?;
+        rustix::net::listen(&listener, BACKLOG)?;
         listener.set_nonblocking(true)?;
         Ok(Self { address: listener.local_addr()?, listener })
     }

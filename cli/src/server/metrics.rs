@@ -2,7 +2,9 @@
 //! `&'static str`, so the set of series is fixed.
 
 use std::fmt;
+use std::time::Duration;
 
+use farleaf_compute::{Metrics, Operation};
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, MetricEncoder, NoLabelSet, prometheus_text};
 use prometheus_client::metrics::MetricType;
@@ -53,6 +55,35 @@ impl Page<'_> {
         series
             .into_iter()
             .try_for_each(|(which, value)| kind.encode(family.encode_family(&[(label, which)])?, value))
+    }
+
+    /// A client's operations, and what they cost.
+    pub fn client(&mut self, metrics: &Metrics) -> fmt::Result {
+        let each = || Operation::ALL.iter().map(|&operation| (operation.name(), metrics.of(operation)));
+        let (counts, errors) =
+            (each().map(|(name, of)| (name, of.count)), each().map(|(name, of)| (name, of.errors)));
+        self.family(Kind::Counter, "operations", "Operations that have ended.", "operation", counts)?;
+        self.family(Kind::Counter, "operation_errors", "Operations that failed.", "operation", errors)?;
+        self.figure(
+            Kind::Counter,
+            "fabric_round_trips",
+            "Batches sent to memory servers.",
+            metrics.cost.round_trips,
+        )?;
+        self.figure(Kind::Counter, "fabric_verbs", "Verbs in those batches.", metrics.cost.verbs)?;
+        self.figure(Kind::Counter, "fabric_bytes", "Their payload, in both directions.", metrics.cost.bytes)?;
+
+        let help = "The latency of a sample of the operations.";
+        let mut family = self.0.encode_descriptor("operation_seconds", help, None, MetricType::Histogram)?;
+        each().try_for_each(|(name, of)| {
+            let seconds =
+                |bound: Duration| if bound == Duration::MAX { f64::INFINITY } else { bound.as_secs_f64() };
+            let buckets: Vec<_> = of.latencies().map(|(bound, count)| (seconds(bound), count)).collect();
+            let (sum, count) = (of.sampled_time.as_secs_f64(), buckets.iter().map(|&(_, count)| count).sum());
+            family
+                .encode_family(&[("operation", name)])?
+                .encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+        })
     }
 }
 

@@ -13,7 +13,7 @@ use super::Scan;
 use super::client::Connection;
 use crate::op::{Call, Op};
 use crate::tree::{Condition, Verdict};
-use crate::{Attributes, Item, KeyRange, Meter, Observed};
+use crate::{Attributes, Item, KeyRange, Meter, Observed, Operation};
 
 /// How many operations of a batch are in flight at once.
 const BATCH_IN_FLIGHT: usize = 64;
@@ -81,7 +81,9 @@ impl Bucket {
 
     /// Replaces the contents of `value` with the value of `key`. With a warm cache this does not allocate.
     pub async fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<Option<Attributes>> {
-        Ok(self.op(&self.deadline()).get(key.as_ref(), value).await?.0)
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        Ok(op.begin(Operation::Get).end(op.get(key.as_ref(), value).await)?.0)
     }
 
     /// The values of `keys`, in their order. Each is read on its own: use a snapshot to read them as of one moment.
@@ -103,13 +105,16 @@ impl Bucket {
         keys.iter().try_for_each(|key| op.check_key(key))?;
         for (chunk, keys) in keys.chunks(BATCH_IN_FLIGHT).enumerate() {
             let (first, mut is_done) = (chunk * BATCH_IN_FLIGHT, [false; BATCH_IN_FLIGHT]);
+            let begun = op.begin(Operation::Get);
             let warm = op.lookup_warm(keys, |index, session, entry| {
                 if entry.stored.form == Form::PLAIN && op.is_safe_to_tell(session, entry.stamp) {
                     found(first + index, entry.stored.bytes);
                     is_done[index] = true;
                 }
             });
-            warm.await?;
+            let warm = warm.await;
+            begun.end_many(is_done.iter().filter(|&&is_done| is_done).count() as u64, warm.is_err().into());
+            warm?;
             let rest: Vec<_> = (0..keys.len()).filter(|&index| !is_done[index]).collect();
             let gets: Vec<_> = rest.iter().map(|&index| self.get(keys[index])).collect();
             for (index, value) in rest.into_iter().zip(try_join_all(gets).await?) {
@@ -121,7 +126,9 @@ impl Bucket {
 
     /// What `key` holds, in a form that [`Self::replace`] can depend on.
     pub async fn observe(&self, key: impl AsRef<[u8]>) -> Result<Observed> {
-        self.op(&self.deadline()).observe(key.as_ref()).await
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        op.begin(Operation::Get).end(op.observe(key.as_ref()).await)
     }
 
     /// Stores `value` under `key`.
@@ -186,7 +193,7 @@ impl Bucket {
             }
         }
         loop {
-            let observed = op.observe(key).await?;
+            let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
             if observed.item.as_ref().map(|item| &*item.value) != expected {
                 return Ok(Err(observed.item.map(|item| item.value)));
             }
@@ -218,7 +225,7 @@ impl Bucket {
         let (key, deadline) = (key.as_ref(), self.deadline());
         let op = self.op(&deadline);
         loop {
-            let observed = op.observe(key).await?;
+            let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
             let new = change(observed.item.as_ref().map(|item| &*item.value));
             let attributes = observed.item.as_ref().map(|item| item.attributes).unwrap_or_default();
             if self
@@ -249,10 +256,11 @@ impl Bucket {
     ) -> Result<Verdict> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
+        let begun = op.begin(if item.is_some() { Operation::Put } else { Operation::Delete });
         if self.is_never_dropped {
-            return op.store(key, condition, item).await;
+            return begun.end(op.store(key, condition, item).await);
         }
-        self.store_to_the_end(op, key, condition, item).await
+        begun.end(self.store_to_the_end(op, key, condition, item).await)
     }
 
     #[boxed]

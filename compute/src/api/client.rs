@@ -17,7 +17,7 @@ use tokio::sync::mpsc;
 use super::{Bucket, ClusterStatus, Objects, Retry, Snapshot, Transaction};
 use crate::cluster::Cluster;
 use crate::op::{Call, persist};
-use crate::{CheckReport, Meter, Options, SweepReport, upkeep};
+use crate::{CheckReport, Meter, Metrics, Options, SweepReport, upkeep};
 
 const NAME_BYTES_MAX: usize = 255;
 
@@ -97,6 +97,12 @@ impl Client {
     /// The memory that the cache takes now.
     pub fn cache_bytes(&self) -> usize {
         self.cluster().cache.bytes()
+    }
+
+    /// What this client and its clones have done since it connected: operations, errors, sampled latencies
+    /// and the cost at the fabric.
+    pub fn metrics(&self) -> Metrics {
+        self.cluster().tallies.sum()
     }
 
     /// See [`Bucket::metered`]. Buckets, transactions and snapshots of the new handle are metered too.

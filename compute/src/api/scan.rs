@@ -11,7 +11,7 @@ use super::snapshot::Cut;
 use crate::item::Loaded;
 use crate::op::persist;
 use crate::tree::Cursor;
-use crate::{Attributes, Item, KeyRange};
+use crate::{Attributes, Item, KeyRange, Operation};
 
 /// The pairs in a range of keys.
 ///
@@ -86,7 +86,9 @@ impl Scan {
     async fn turn_page(&mut self) -> Result<bool> {
         // Expired keys may have used up the cursor's count.
         self.cursor.wanted = self.cursor.wanted.map(|_| self.remaining);
-        self.cursor.advance(self.bucket.op(&self.bucket.deadline())).await
+        let deadline = self.bucket.deadline();
+        let op = self.bucket.op(&deadline);
+        op.begin(Operation::Scan).end(self.cursor.advance(op).await)
     }
 
     /// Reads a value that is not just its entry's bytes. `None` if it turns out that there is none.

@@ -14,7 +14,7 @@ use crate::item::Loaded;
 use crate::op::{Call, Op, persist};
 use crate::session::Session;
 use crate::tree::snapshot_lost;
-use crate::{Attributes, KeyRange};
+use crate::{Attributes, KeyRange, Operation};
 
 /// An epoch that some servers keep old versions for, until this is dropped.
 pub(super) struct Cut {
@@ -107,7 +107,7 @@ impl Snapshot {
         let (key, deadline) = (key.as_ref(), self.owner.deadline());
         let op = self.owner.op(&deadline).on(bucket.tree);
         op.check_key(key)?;
-        persist!(op, self.cut.get(op, key).await)
+        op.begin(Operation::Get).end(persist!(op, self.cut.get(op, key).await))
     }
 
     /// The pairs that a range of keys had, in order.

@@ -11,7 +11,7 @@ use crate::item::Loaded;
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
-use crate::{Item, KeyRange};
+use crate::{Item, KeyRange, Operation};
 
 /// Reads and writes of any keys in any buckets, which take effect together or not at all.
 ///
@@ -49,7 +49,7 @@ impl Transaction {
             return load(op, &key.1, stored.as_ref().map(StoredBuf::get)).await;
         }
         self.expect_room_to_read()?;
-        let observed = op.observe(&key.1).await?;
+        let observed = op.begin(Operation::Get).end(op.observe(&key.1).await)?;
         self.draft.reads.keys.insert(key, (observed.stored, observed.version));
         Ok(observed.item)
     }
@@ -176,7 +176,9 @@ impl Transaction {
     /// Makes all the writes take effect at one moment, at which all the reads still stood.
     pub async fn commit(self) -> Result<()> {
         let Self { draft, owner, .. } = self;
-        owner.op(&owner.deadline()).finish(draft.commit()).await
+        let deadline = owner.deadline();
+        let op = owner.op(&deadline);
+        op.begin(Operation::Commit).end(op.finish(draft.commit()).await)
     }
 
     /// Rolls back, but fails with `Conflict` if the reads were not of one moment. Call it before acting on

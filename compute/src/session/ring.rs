@@ -7,7 +7,6 @@ use farleaf_fabric::{Batch, InFlight, Verb};
 use farleaf_layout::{NODE_BYTES, Op, Ops, RECORD_HEADER_BYTES, RecordWriter, Stamp};
 
 use super::Session;
-use crate::Meter;
 
 impl Session {
     /// Whether this session has posted records that it does not know to be durable.
@@ -34,7 +33,7 @@ impl Session {
         &self,
         mut batch: Batch,
         bytes_max: usize,
-        meter: Option<&Meter>,
+        count: impl FnOnce(&Batch),
         build: &mut impl FnMut(&mut RecordWriter<'_>) -> bool,
     ) -> Result<Option<(Stamp, InFlight<'_>)>, Batch> {
         let mut position = self.position.lock();
@@ -56,7 +55,7 @@ impl Session {
         if room >= half && room - (len as u64) < half {
             self.frontiers.ask();
         }
-        meter.inspect(|meter| meter.count(&batch));
+        count(&batch);
         Ok(Some((stamp, InFlight::post(&*self.link, batch))))
     }
 

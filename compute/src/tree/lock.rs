@@ -63,7 +63,7 @@ impl Drop for Lock<'_> {
             Ok(mut batch) if !self.in_doubt => {
                 batch.bytes_mut()[..8].fill(0);
                 batch.push(Verb::Write { remote: self.session.map.lock(self.offset), local: 0, len: 8 });
-                self.op.meter.inspect(|meter| meter.count(&batch));
+                self.op.count(&batch);
                 drop(InFlight::post(&*self.session.link, batch));
             }
             // The server frees the locks of a session that ends.
