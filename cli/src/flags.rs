@@ -1,6 +1,6 @@
 //! The groups of flags that several commands share.
 
-use std::io::{IsTerminal, Read};
+use std::io::IsTerminal;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -9,10 +9,8 @@ use clap::Args;
 use clap::builder::BoolishValueParser;
 use farleaf_common::{ErrorKind, FabricKind, Result, Token};
 use farleaf_compute::{Options, VerbsOptions};
-use farleaf_text::{parse_duration, parse_size};
+use farleaf_text::{parse_duration, parse_size, read_secret};
 use tracing::level_filters::LevelFilter;
-
-const SECRET_BYTES_MAX: usize = 4096;
 
 /// Where the cluster's secret comes from. It is never an argument, which any user could read with `ps`.
 #[derive(Args, Clone, Debug, Default)]
@@ -38,17 +36,9 @@ pub fn secret(file: Option<&Path>, variable: &str) -> Result<Vec<u8>> {
         ErrorKind::InvalidInput
             .because(format_args!("cannot read a secret from {}: {problem}", path.display()))
     };
-    let mut bytes = Vec::new();
-    std::fs::File::open(path)
-        .and_then(|file| file.take(SECRET_BYTES_MAX as u64 + 1).read_to_end(&mut bytes))
+    let secret = read_secret(std::fs::File::open(path).map_err(|error| wrong(&error))?)
         .map_err(|error| wrong(&error))?;
-    if bytes.len() > SECRET_BYTES_MAX {
-        return Err(wrong(&format_args!("the file is longer than {SECRET_BYTES_MAX} bytes")));
-    }
-    match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
-        [] => Err(wrong(&"the file is empty")),
-        secret => Ok(secret.to_vec()),
-    }
+    if secret.is_empty() { Err(wrong(&"the file is empty")) } else { Ok(secret) }
 }
 
 /// How to reach a cluster.

@@ -33,6 +33,8 @@ pub enum Cause {
     ValueTooLong(usize),
     #[error("the file is longer than the limit of {0} bytes for a properties file")]
     FileTooLong(usize),
+    #[error("the file is longer than the limit of {0} bytes for a secret")]
+    SecretTooLong(usize),
     #[error("no tab between key and value; if the file is CSV, choose that format")]
     NoTab,
     #[error("more than two columns; write a tab inside a key or value as \\t")]
