@@ -2,4 +2,8 @@
 
 mod dev;
 mod life;
+mod monitoring;
+mod namespaces;
+mod security;
+mod strangers;
 mod support;

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
 
-use farleaf::{Client, Options};
+use farleaf::{Bucket, Client, Options};
 use farleaf_testkit::{Spawned, SpawnedSetup};
 
 pub const FARLEAF: &str = env!("CARGO_BIN_EXE_farleaf");
@@ -21,7 +21,7 @@ pub fn connect(mut options: Options) -> Client {
 }
 
 /// Enough keys to split leaves.
-pub fn fill(client: &Client) {
+pub fn fill(client: &Bucket) {
     let pairs: Vec<_> = (0..500).map(|index| (format!("key-{index:03}"), [index as u8; 100])).collect();
     client.put_many(&pairs).unwrap();
 }

@@ -1,0 +1,48 @@
+//! What needs a network of its own: default ports, addresses beyond loopback, and several hosts.
+//!
+//! Each script runs in new user, network, mount and process namespaces. It can reach nothing outside them, and
+//! all that it starts ends with it.
+
+use std::path::Path;
+
+use farleaf_testkit::{Child, Spawned};
+
+use crate::support::FARLEAF;
+
+fn run(script: &str) {
+    let (folder, root) = (tempfile::tempdir().unwrap(), Path::new(env!("CARGO_MANIFEST_DIR")));
+    let binaries = Path::new(FARLEAF).parent().unwrap().display();
+    let path =
+        format!("{binaries}:{}/scripts:{}:/usr/sbin:/sbin", root.display(), std::env::var("PATH").unwrap());
+    let mut command = Spawned::bare_command("unshare");
+    command.args([
+        "--map-root-user",
+        "--net",
+        "--mount",
+        "--pid",
+        "--fork",
+        "--kill-child",
+        "--mount-proc",
+        "bash",
+    ]);
+    command
+        .arg(root.join("tests/operate/namespaces").join(script))
+        .current_dir(folder.path())
+        .env("PATH", path);
+    assert!(Child::spawn(&mut command, &folder.path().join("log")).wait().success());
+}
+
+#[test]
+fn the_launch_script_runs_a_cluster_on_three_hosts() {
+    run("launch.sh");
+}
+
+#[test]
+fn the_defaults_find_each_other() {
+    run("defaults.sh");
+}
+
+#[test]
+fn only_a_port_with_a_secret_faces_the_network() {
+    run("addresses.sh");
+}
