@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
@@ -40,6 +41,8 @@ pub struct Cluster {
     pub chores: Mutex<BTreeSet<NodeRef>>,
     /// Each background task that `close` waits for holds a receiver.
     pub busy: watch::Sender<()>,
+    /// Something was left undone, and no server has been told yet.
+    pub wants_sweep: AtomicBool,
     pub closed: watch::Sender<bool>,
     members: Mutex<Vec<Member>>,
     servers: Box<[Server]>,
@@ -80,6 +83,7 @@ impl Cluster {
             tenancies: Tenancies::default(),
             chores: Mutex::default(),
             busy: watch::Sender::new(()),
+            wants_sweep: AtomicBool::new(false),
             closed: watch::Sender::new(false),
             members: Mutex::new(described.members),
             servers: (0..SERVERS_MAX).map(|_| Server::default()).collect(),

@@ -6,6 +6,7 @@
 use std::fmt::Display;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -302,6 +303,13 @@ impl<'a> Op<'a> {
         batch.push(Verb::Read { remote: session.map.board_row(seat), local: 0, len: BOARD_ROW_BYTES });
         let row = BoardRow::parse(self.run(session, batch).await?.bytes());
         Ok(row.inspect(|row| session.frontiers.advance(seat, row.frontier)))
+    }
+
+    /// Notes that a failure may have left memory or a step undone, so that some client sweeps.
+    #[cold]
+    pub fn leave_to_sweep(&self, error: &Error) {
+        tracing::debug!(%error, "something is left to the sweep");
+        self.cluster.wants_sweep.store(true, Ordering::Relaxed);
     }
 
     /// Runs `task` in the background. Closing the client waits for it.

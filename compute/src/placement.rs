@@ -23,8 +23,14 @@ impl Op<'_> {
     /// Sets `bytes` aside on `home`, or on the emptiest server that has them.
     pub async fn place(&self, home: &Arc<Session>, pool: Pool, bytes: u64) -> Result<Leasehold> {
         let mut failure = None;
-        for session in self.by_preference(home, pool) {
-            match session.allocate(pool, bytes, self.limit()).await {
+        let sessions = self.by_preference(home, pool);
+        let keeping_versions = sessions.iter().filter(|session| session.usage.lock().newest_snapshot != 0);
+        for (session, is_last_resort) in sessions
+            .iter()
+            .map(|session| (session, false))
+            .chain(keeping_versions.map(|session| (session, true)))
+        {
+            match session.allocate(pool, bytes, is_last_resort, self.limit()).await {
                 Ok(Some(place)) => return Ok(place),
                 Ok(None) => {}
                 Err(error) => failure = failure.or(Some(error)),

@@ -102,7 +102,13 @@ impl Regions {
                 [region as usize, 0].into_iter().for_each(|region| host.warm(region))
             }));
         }
-        Ok(lend().unwrap_or_default())
+        loop {
+            match lend() {
+                None if lease.is_last_resort
+                    && self.shared.lose_oldest_snapshot(&mut self.shared.state.lock(), 0) => {}
+                ranges => return Ok(ranges.unwrap_or_default()),
+            }
+        }
     }
 
     /// Returns the regions that the allocator has gained.

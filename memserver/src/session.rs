@@ -174,12 +174,13 @@ impl Session {
                 this.regions.tidy().await
             }),
             Request::PrepareSnapshot(PrepareSnapshot(epoch)) => {
-                to.send::<PrepareSnapshot>(self.prepare_snapshot(epoch))
+                self.later::<PrepareSnapshot>(to, async move { this.prepare_snapshot(epoch).await });
             }
             Request::OpenSnapshot(OpenSnapshot(epoch)) => {
-                let opened = shared
-                    .change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.open(epoch, seat));
-                self.later::<OpenSnapshot>(to, async move { opened.and(this.outwait_locks().await) });
+                to.send::<OpenSnapshot>(
+                    shared
+                        .change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.open(epoch, seat)),
+                );
             }
             Request::CloseSnapshot(CloseSnapshot(epoch)) => {
                 shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close(epoch));
@@ -203,6 +204,7 @@ impl Session {
     fn pulse(&self, heartbeat: &Heartbeat) -> Pulse {
         let mut state = self.shared.state.lock();
         let sweep = &mut state.sweep;
+        sweep.due |= heartbeat.wants_sweep;
         let chosen = heartbeat.can_sweep
             && sweep.due
             && sweep.sweeper.is_none()
@@ -222,17 +224,21 @@ impl Session {
         }
     }
 
-    fn prepare_snapshot(&self, epoch: u64) -> Result<()> {
+    /// Ends once writers are held back and the last of them has landed. A write that landed later could be
+    /// ordered after one from beyond the cut, by a reader that saw the one and not yet the other.
+    async fn prepare_snapshot(&self, epoch: u64) -> Result<()> {
+        // A writer that is stuck already is to stop this snapshot, and not all other writers.
+        self.outwait_locks().await?;
         let shared = self.shared.clone();
         shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.prepare(epoch, self.seat))?;
         self.shared.runtime.spawn(async move {
             shared.runtime.sleep(shared.settings.lease / 5).await;
             shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.stop_preparing(epoch));
         });
-        Ok(())
+        self.outwait_locks().await
     }
 
-    /// Waits until every lock that is held now has been released: its holder may have read the old epoch.
+    /// Waits until every lock that is held now has been released.
     async fn outwait_locks(&self) -> Result<()> {
         let shared = &self.shared;
         // A writer locks and then reads the epoch; this thread wrote the epoch and now reads the locks.

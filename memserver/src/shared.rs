@@ -86,6 +86,17 @@ impl Shared {
         outcome
     }
 
+    /// Closes the oldest snapshot if more than `budget_bytes` are kept for snapshots. Says whether it did.
+    pub fn lose_oldest_snapshot(&self, state: &mut State, budget_bytes: u64) -> bool {
+        let Some(oldest) = state.snapshots.oldest().filter(|_| state.space.retained_bytes > budget_bytes)
+        else {
+            return false;
+        };
+        tracing::warn!(epoch = oldest, "a snapshot needs more memory than it may have, and is lost");
+        self.change_snapshots(state, |snapshots| snapshots.close(oldest));
+        true
+    }
+
     pub fn usage(&self, state: &State) -> Usage {
         let taken =
             |pool: &Pool| state.space.allocated_bytes[pool.index()] + state.space.leased_bytes[pool.index()];

@@ -134,6 +134,8 @@ impl Status {
 pub struct Heartbeat {
     /// Whether this client would run a sweep.
     pub can_sweep: bool,
+    /// Whether it has left something undone that a sweep would finish.
+    pub wants_sweep: bool,
 }
 
 /// The reply to [`Heartbeat`].
@@ -160,6 +162,8 @@ pub struct Lease {
     pub min_bytes: u64,
     /// How much to give in all, if there is plenty.
     pub want_bytes: u64,
+    /// Whether no server has any free, so that snapshots must give way.
+    pub is_last_resort: bool,
 }
 
 /// The reply to [`Lease`].
@@ -196,10 +200,11 @@ pub struct SweepDone {
 pub struct Tidy;
 
 /// Holds writers back, until [`OpenSnapshot`] or for a short time, so that all servers can cut together.
+/// The reply comes once every write that was under way has landed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PrepareSnapshot(pub u64);
 
-/// Starts the epoch. The reply comes once every write of earlier epochs has landed.
+/// Starts the epoch, and lets writers go on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OpenSnapshot(pub u64);
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
-use farleaf_common::{Deadline, Result};
+use farleaf_common::{Deadline, ErrorKind, Result};
 use farleaf_layout::{Form, Stored, StoredBuf};
 use futures_util::future::{join_all, try_join_all};
 
@@ -141,7 +141,7 @@ impl Bucket {
         self.store(key.as_ref(), Condition::Settled, Some(item)).await.map(drop)
     }
 
-    /// Stores each pair, many at once. It is not atomic: after an error, any of them may have been stored.
+    /// Stores each pair, many at once. It is not atomic: if it fails part-way, the error is `OutcomeUnknown`.
     /// If a key comes twice, the later value stays.
     pub async fn put_many(&self, pairs: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)]) -> Result<()> {
         let mut pairs: Vec<(&[u8], &[u8])> =
@@ -152,9 +152,18 @@ impl Bucket {
         // In key order, neighbours share a leaf's lock.
         pairs.sort_by_key(|&(key, _)| key);
         pairs.dedup_by_key(|&mut (key, _)| key);
-        for pairs in pairs.chunks(BATCH_IN_FLIGHT) {
+        for (chunk, pairs) in pairs.chunks(BATCH_IN_FLIGHT).enumerate() {
             let puts: Vec<_> = pairs.iter().map(|&(key, value)| self.put(key, value)).collect();
-            join_all(puts).await.into_iter().collect::<Result<()>>()?;
+            let outcomes = join_all(puts).await;
+            let may_have_stored = |outcome: &Result<()>| {
+                outcome.as_ref().err().is_none_or(|error| error.kind() == ErrorKind::OutcomeUnknown)
+            };
+            let is_partial = chunk > 0 || outcomes.iter().any(may_have_stored);
+            outcomes.into_iter().collect::<Result<()>>().map_err(|error| match is_partial {
+                true => ErrorKind::OutcomeUnknown
+                    .because(format_args!("only some of the pairs were stored: {error}")),
+                false => error,
+            })?;
         }
         Ok(())
     }

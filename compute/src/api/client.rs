@@ -163,7 +163,7 @@ impl Client {
         let call = self.call();
         let creating = async move {
             let op = call.op();
-            persist!(op, create_tree(&call, &name).await)
+            persist!(op, create_tree(&call, &name).await.inspect_err(|error| op.leave_to_sweep(error)))
         };
         Ok(self.sibling(self.op(&self.deadline()).finish(creating).await?))
     }
@@ -186,8 +186,16 @@ impl Client {
         let (name, call) = (bucket_name(name, false)?, self.call());
         let dropping = async move {
             let op = call.op();
-            let tree =
-                persist!(op, op.cluster.coordinator.call_once(DropBucket(name.clone()), op.limit()).await)?;
+            let tree = match persist!(
+                op,
+                op.cluster.coordinator.call_once(DropBucket(name.clone()), op.limit()).await
+            ) {
+                // An earlier call may have got no further than the name.
+                Err(error) if error.kind() == ErrorKind::NoSuchBucket => {
+                    return op.bury_dropped_trees().await.and(Err(error));
+                }
+                dropped => dropped.inspect_err(|error| op.leave_to_sweep(error))?,
+            };
             // The root goes first, so that searches end with the right error.
             let buried =
                 persist!(op, op.bury(tree.root).await).and(persist!(op, op.bury_tree(tree.id).await));
@@ -336,7 +344,7 @@ fn raze_later(call: Call, tree: TreeId) {
     call.op().fork().op().spawn(async move {
         let op = call.op();
         if let Err(error) = persist!(op, op.fork().op().raze(tree).await) {
-            tracing::debug!(%error, "a dropped bucket is left to the sweep");
+            op.leave_to_sweep(&error);
         }
     });
 }

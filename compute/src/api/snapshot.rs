@@ -37,8 +37,9 @@ impl Drop for Cut {
 
 impl Cut {
     async fn make(op: Op<'_>) -> Result<Self> {
-        let sessions = op.all_sessions().await?;
+        // In this order, a server that is not in the list starts in a later epoch, which its leaves will show.
         let epoch = op.cluster.coordinator.call(NextEpoch, op.limit()).await?;
+        let sessions = op.all_sessions().await?;
         let mut cut = Self { epoch, wall_ms: 0, sessions, call: op.fork() };
         // Of two that open at once, the first server picks one, so they do not spoil each other elsewhere.
         for sessions in [&cut.sessions[..1], &cut.sessions[1..]] {

@@ -1,10 +1,9 @@
 //! A transaction as its user sees it: reads that see its own writes, limits, and retrying.
 
-use std::ops::Bound;
-
 use async_recursion::async_recursion as boxed;
+use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Error, ErrorKind, Result};
-use farleaf_layout::{Stored, StoredBuf};
+use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId};
 
 use super::Bucket;
 use crate::item::Loaded;
@@ -139,7 +138,7 @@ impl Transaction {
         self.expect_room_to_read()?;
         let deadline = self.owner.deadline();
         let op = self.owner.op(&deadline).on(bucket.tree);
-        let mut own = own_writes(&self.draft.writes, op, &range, reverse).peekable();
+        let mut own = own_writes(&self.draft.writes, op.tree, &range, reverse).peekable();
         let (mut pairs, mut read) = (Vec::new(), RangeRead::new(bucket.tree, range.clone()));
         let mut cursor = Cursor::new(range, reverse, None);
         (cursor.wanted, cursor.versions) = (Some(limit), Some(Vec::new()));
@@ -205,19 +204,21 @@ fn unexpired(op: Op<'_>, item: &Option<Item>) -> Option<Item> {
         .cloned()
 }
 
+/// The writes in a range that is not empty, lazily, since the caller may want only the first.
 fn own_writes<'w>(
     writes: &'w Writes,
-    op: Op<'_>,
+    tree: TreeRef,
     range: &KeyRange,
     reverse: bool,
-) -> std::vec::IntoIter<(&'w [u8], &'w Option<Item>)> {
-    let from = writes.range((Bound::Included((op.tree, range.start.clone())), Bound::Unbounded));
-    let inside = from.take_while(|((tree, key), _)| *tree == op.tree && range.contains(key));
-    let mut own: Vec<_> = inside.map(|((_, key), item)| (&key[..], item)).collect();
-    if reverse {
-        own.reverse();
-    }
-    own.into_iter()
+) -> impl Iterator<Item = (&'w [u8], &'w Option<Item>)> + use<'w> {
+    let next_tree = TreeRef {
+        id: TreeId(tree.id.0 + 1),
+        root: NodeRef { address: Address::DEFAULT_ROOT, generation: 0 },
+    };
+    let end = range.end.clone().map_or((next_tree, Vec::new()), |end| (tree, end));
+    let mut inside = writes.range((tree, range.start.clone())..end);
+    std::iter::from_fn(move || if reverse { inside.next_back() } else { inside.next() })
+        .map(|((_, key), item)| (&key[..], item))
 }
 
 async fn settle(op: Op<'_>, key: &[u8], stored: Stored<'_>) -> Result<Option<StoredBuf>> {

@@ -72,6 +72,7 @@ impl Session {
         self: &Arc<Self>,
         pool: Pool,
         bytes: u64,
+        is_last_resort: bool,
         limit: Duration,
     ) -> Result<Option<Leasehold>> {
         let hold =
@@ -92,7 +93,11 @@ impl Session {
             (stock.last_want_bytes / bytes * bytes, scraps)
         };
         self.give_back(scraps, limit).await?;
-        let leased = match self.caller.call_once(Lease { pool, min_bytes: bytes, want_bytes }, limit).await {
+        let leased = match self
+            .caller
+            .call_once(Lease { pool, min_bytes: bytes, want_bytes, is_last_resort }, limit)
+            .await
+        {
             // A lease whose reply is lost comes back only when the session ends.
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
                 self.close();

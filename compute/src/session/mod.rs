@@ -78,8 +78,8 @@ impl Session {
     }
 
     /// Tells the server that this client lives, and takes in its news.
-    pub async fn heartbeat(&self, can_sweep: bool, limit: Duration) -> Result<Pulse> {
-        let pulse = self.caller.call(Heartbeat { can_sweep }, limit).await?;
+    pub async fn heartbeat(&self, heartbeat: Heartbeat, limit: Duration) -> Result<Pulse> {
+        let pulse = self.caller.call(heartbeat, limit).await?;
         *self.usage.lock() = pulse.usage;
         self.frontiers.advance(self.seat, pulse.frontier);
         Ok(pulse)

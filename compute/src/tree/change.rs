@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use farleaf_layout::{Stamp, Stored, StoredBuf};
+use farleaf_layout::{ServerId, Stamp, Stored, StoredBuf};
 
 use crate::session::Session;
 
@@ -12,6 +12,15 @@ pub enum Condition<S> {
     /// Anything but an intent.
     Settled,
     Exactly(Option<S>),
+    /// This, and no snapshot has been opened since the era was read.
+    ExactlyInEra(S, Era),
+}
+
+/// The time between two snapshots, as one server counts it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Era {
+    pub(super) server: ServerId,
+    pub(super) epoch: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -27,6 +36,7 @@ impl Condition<Stored<'_>> {
         match self {
             Self::Settled => Condition::Settled,
             Self::Exactly(old) => Condition::Exactly(old.map(StoredBuf::from)),
+            Self::ExactlyInEra(old, era) => Condition::ExactlyInEra(old.into(), era),
         }
     }
 }
@@ -36,6 +46,7 @@ impl Condition<StoredBuf> {
         match self {
             Self::Settled => Condition::Settled,
             Self::Exactly(old) => Condition::Exactly(old.as_ref().map(StoredBuf::get)),
+            Self::ExactlyInEra(old, era) => Condition::ExactlyInEra(old.get(), *era),
         }
     }
 }

@@ -6,13 +6,14 @@
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
-use farleaf_fabric::Role;
+use farleaf_fabric::{Role, Verb};
 use farleaf_layout::{
-    Band, Geometry, Header, NODE_BYTES, Pool, Previous, RecordWriter, Rewrite, Shape, Stamp, Target,
-    write_node,
+    Band, EPOCH_BYTES, Epochs, Geometry, Header, NODE_BYTES, Pool, Previous, RecordWriter, Rewrite, Shape,
+    Stamp, Target, write_node,
 };
 
 use super::birth::Cradle;
+use super::change::Era;
 use super::lock::Held;
 use super::read::{Image, Seen};
 use crate::op::Op;
@@ -37,6 +38,10 @@ impl Copy<'_> {
 }
 
 impl Held<'_> {
+    pub(super) fn era(&self) -> Era {
+        Era { server: self.session().server, epoch: self.epochs.current }
+    }
+
     #[inline]
     pub(super) fn is_wanted_by_a_snapshot(&self) -> bool {
         self.epochs.newest_open != 0 && {
@@ -54,13 +59,26 @@ impl Held<'_> {
 }
 
 impl<'a> Op<'a> {
-    /// If the server is full there is no copy: the snapshot is lost, and the write goes on.
+    /// If there is no memory to be had there is no copy: the snapshot is lost, and the write goes on.
     #[boxed]
     pub(super) async fn prepare_copy(&self, leaf: &mut Held<'a>) -> Result<Option<Copy<'a>>> {
         self.read_rest(leaf).await?;
-        match leaf.session().allocate(Pool::Nodes(Band::Leaf), NODE_BYTES as u64, self.limit()).await? {
-            Some(place) => Ok(Some(Copy(self.cradle(place).await?))),
-            None => Ok(None),
+        match leaf.session().allocate(Pool::Nodes(Band::Leaf), NODE_BYTES as u64, false, self.limit()).await {
+            Ok(Some(place)) => Ok(Some(Copy(self.cradle(place).await?))),
+            _ => Ok(None),
+        }
+    }
+
+    /// The era in which the server that has `key` is now.
+    pub async fn era_of(&self, key: &[u8]) -> Result<Era> {
+        let session = self.lookup(key).await?.image.session;
+        loop {
+            let mut batch = self.buffer(Role::Verify)?;
+            batch.push(Verb::Read { remote: session.map.epochs(), local: 0, len: EPOCH_BYTES });
+            if let Some(epochs) = Epochs::parse(self.run(&session, batch).await?.bytes()) {
+                return Ok(Era { server: session.server, epoch: epochs.current });
+            }
+            self.pause(&"a snapshot to open").await?;
         }
     }
 

@@ -108,6 +108,7 @@ impl Held<'_> {
 
 /// Why a node was not locked.
 pub enum Refusal {
+    /// Somebody has the lock, or a snapshot is being opened.
     Busy,
     Gone,
 }
@@ -179,50 +180,43 @@ impl<'a> Op<'a> {
         role: Role,
     ) -> Result<Result<Held<'a>, Refusal>> {
         let node_bytes = self.geometry().node_bytes;
-        loop {
-            let mut image = self.blank_image(node, role).await?;
-            image.session.expect_writable()?;
-            self.await_room(&image.session, self.geometry().record_bytes_max()).await?;
-            let guess = if let Need::Entries(fingerprints) = need {
-                self.cached_slots(node, fingerprints)
-            } else {
-                None
-            };
-            let (guessed, header_bytes) = guess.unwrap_or((Slots::new(), node_bytes));
-            let mut lock = self.bid(&image.session, node, &mut image.batch, LOCK_WORD_AT);
-            image.batch.push(Verb::Read {
-                remote: image.session.map.epochs(),
-                local: EPOCHS_AT,
-                len: EPOCH_BYTES,
-            });
-            image.want(parts(header_bytes, &guessed));
+        let mut image = self.blank_image(node, role).await?;
+        image.session.expect_writable()?;
+        self.await_room(&image.session, self.geometry().record_bytes_max()).await?;
+        let guess =
+            if let Need::Entries(fingerprints) = need { self.cached_slots(node, fingerprints) } else { None };
+        let (guessed, header_bytes) = guess.unwrap_or((Slots::new(), node_bytes));
+        let mut lock = self.bid(&image.session, node, &mut image.batch, LOCK_WORD_AT);
+        image.batch.push(Verb::Read {
+            remote: image.session.map.epochs(),
+            local: EPOCHS_AT,
+            len: EPOCH_BYTES,
+        });
+        image.want(parts(header_bytes, &guessed));
 
-            image.batch = self.run(&image.session, image.batch).await?;
-            if !lock.is_won(word_at(image.batch.bytes(), LOCK_WORD_AT)) {
-                return Ok(Err(Refusal::Busy));
-            }
-            let Some(epochs) = settled_epochs(&image.batch.bytes()[EPOCHS_AT..]) else {
-                Mark::SnapshotCut.hit();
-                drop(lock);
-                self.pause(&"a snapshot to open").await?;
-                continue;
-            };
-            let has_enough = match (image.parse_header(header_bytes), need) {
-                (Err(Unreadable::Gone), _) => return Ok(Err(Refusal::Gone)),
-                (Ok(header), Need::Entries(fingerprints)) if header_bytes < node_bytes => {
-                    self.cluster.cache.note(&header);
-                    has_all(&header, fingerprints, &guessed)
-                }
-                _ => false,
-            };
-            let mut held = Held { lock, image, epochs, is_whole: false };
-            if header_bytes == node_bytes {
-                self.accept_whole(&mut held)?;
-            } else if !has_enough {
-                self.read_rest(&mut held).await?;
-            }
-            return Ok(Ok(held));
+        image.batch = self.run(&image.session, image.batch).await?;
+        if !lock.is_won(word_at(image.batch.bytes(), LOCK_WORD_AT)) {
+            return Ok(Err(Refusal::Busy));
         }
+        let Some(epochs) = settled_epochs(&image.batch.bytes()[EPOCHS_AT..]) else {
+            Mark::SnapshotCut.hit();
+            return Ok(Err(Refusal::Busy));
+        };
+        let has_enough = match (image.parse_header(header_bytes), need) {
+            (Err(Unreadable::Gone), _) => return Ok(Err(Refusal::Gone)),
+            (Ok(header), Need::Entries(fingerprints)) if header_bytes < node_bytes => {
+                self.cluster.cache.note(&header);
+                has_all(&header, fingerprints, &guessed)
+            }
+            _ => false,
+        };
+        let mut held = Held { lock, image, epochs, is_whole: false };
+        if header_bytes == node_bytes {
+            self.accept_whole(&mut held)?;
+        } else if !has_enough {
+            self.read_rest(&mut held).await?;
+        }
+        Ok(Ok(held))
     }
 
     /// What to read of a leaf for `keys`, if the cache knows.

@@ -30,7 +30,7 @@ mod search;
 mod split;
 mod write;
 
-pub use change::{Change, Condition, Effect, Outcome, Verdict};
+pub use change::{Change, Condition, Effect, Era, Outcome, Verdict};
 pub use combine::LeafQueues;
 pub use convoy::Convoys;
 pub use cursor::Cursor;

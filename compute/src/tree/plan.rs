@@ -102,6 +102,7 @@ impl<'h> Plan<'h> {
         let holds = match condition {
             Condition::Settled => !current.is_some_and(|stored| stored.form.is_intent()),
             Condition::Exactly(expected) => current == expected,
+            Condition::ExactlyInEra(expected, era) => current == Some(expected) && era == self.held.era(),
         };
         if !holds {
             return Ok(Verdict::Refused(current.map(StoredBuf::from)));

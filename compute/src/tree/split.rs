@@ -57,7 +57,7 @@ impl<'a> Op<'a> {
         let pointer = cradle.node.to_bytes();
         let only = [(&[][..], Stored { form: Form::CHILD, bytes: &pointer })];
         let rest = Rewrite { shape: Shape { height: shape.height + 1, ..Shape::EMPTY_ROOT }, entries: &only };
-        self.deliver(root, &cradle, &child, rest).await?;
+        self.deliver(root, &cradle, &child, rest).await.inspect_err(|error| self.leave_to_sweep(error))?;
         Mark::RootSplit.hit();
         Ok(())
     }
@@ -81,7 +81,10 @@ impl<'a> Op<'a> {
             shape: Shape { right: Some(Right { node: cradle.node, fence }), ..shape },
             entries: lower,
         };
-        let crossed = self.deliver(held, &cradle, &sibling, rest).await?;
+        let crossed = self
+            .deliver(held, &cradle, &sibling, rest)
+            .await
+            .inspect_err(|error| self.leave_to_sweep(error))?;
         if crossed { Mark::CrossSplit } else { Mark::Split }.hit();
         // Without its hint the sibling is only slower to find, and whoever finds it adds the hint.
         let _ = self.add_hint(shape.height + 1, fence, cradle.node).await;

@@ -116,13 +116,17 @@ impl<'a> Op<'a> {
             if !plan.fits() {
                 return Ok(None);
             }
-            self.claim_elsewhere(staged, session).await?;
+            self.claim_elsewhere(staged, session).await.inspect_err(|error| self.leave_to_sweep(error))?;
         }
         let build = |record: &mut RecordWriter<'_>| {
             staged.inspect(|staged| staged.claim_on(session.server, record));
             plan.write(record)
         };
-        Ok(self.commit_visible(session, build).await?.map(|_| plan.written))
+        let committed = self.commit_visible(session, build).await;
+        if let (Err(error), Some(_)) = (&committed, staged) {
+            self.leave_to_sweep(error);
+        }
+        Ok(committed?.map(|_| plan.written))
     }
 
     /// Does the housekeeping that a write calls for. The write has happened, so a failure here is not its
@@ -134,10 +138,12 @@ impl<'a> Op<'a> {
         (outcome, Aftermath { orphans, has_thinned }): Share,
     ) -> Outcome {
         if !orphans.is_empty() {
-            let _ = self.free_elsewhere(&outcome.session, outcome.stamp, &orphans).await;
+            self.free_elsewhere(&outcome.session, outcome.stamp, &orphans)
+                .await
+                .unwrap_or_else(|error| self.leave_to_sweep(&error));
         }
-        if has_thinned {
-            let _ = self.shrink(height, key).await;
+        if has_thinned && let Err(error) = self.shrink(height, key).await {
+            self.leave_to_sweep(&error);
         }
         outcome
     }

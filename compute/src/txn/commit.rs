@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::{Error, Result};
+use farleaf_common::{Error, ErrorKind, Result};
 use farleaf_layout::{Intent, Patch, StoredBuf, TransactionId};
 use futures_util::future::{join, join_all, try_join_all};
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use super::{Key, Status, Writes, conflict, intent};
 use crate::Item;
 use crate::item::Encoded;
 use crate::op::{Call, Op, persist};
-use crate::tree::{Change, Condition, Effect, Outcome, Verdict};
+use crate::tree::{Change, Condition, Effect, Era, Outcome, Verdict};
 
 const WRITES_IN_FLIGHT: usize = 64;
 
@@ -63,7 +63,7 @@ impl Draft {
             outcome
         };
         let decided = match join(preparing, show_life(op.fork(), id, &prepared)).await {
-            (Ok(()), Ok(pending)) => decide(op, id, pending).await,
+            (Ok(era), Ok(pending)) => decide(op, id, pending, era).await,
             (Err(error), _) | (_, Err(error)) => Err(error.harmless()),
         };
         // Its cost is not the caller's, who does not wait for it.
@@ -118,7 +118,11 @@ impl Draft {
         }
     }
 
-    async fn prepare(&self, op: Op<'_>, id: TransactionId, placed: &Placed) -> Result<()> {
+    /// Places the intents and validates the reads. Returns the era in which the decision must fall, if any.
+    ///
+    /// A key that was only read can be overwritten once it is validated, and that write comes after this
+    /// transaction. A snapshot between that write and the decision would have the later without the earlier.
+    async fn prepare(&self, op: Op<'_>, id: TransactionId, placed: &Placed) -> Result<Option<Era>> {
         let mut outcomes = Vec::with_capacity(self.writes.len());
         for writes in Vec::from_iter(&self.writes).chunks(WRITES_IN_FLIGHT) {
             let placing: Vec<_> = writes
@@ -131,8 +135,12 @@ impl Draft {
             }
             op.deadline.renew();
         }
-        self.reads.validate(op, &self.writes, Some(id)).await?;
-        await_all_durable(op, &outcomes).await
+        await_all_durable(op, &outcomes).await?;
+        if self.reads.ranges.is_empty() && self.reads.keys.keys().all(|key| self.writes.contains_key(key)) {
+            return Ok(None);
+        }
+        let era = op.on_statuses().era_of(&id.0).await?;
+        self.reads.validate(op, &self.writes, Some(id)).await.map(|()| Some(era))
     }
 
     async fn place(
@@ -156,6 +164,7 @@ impl Draft {
                 // Only the smaller id waits for a live transaction, so no two wait for each other.
                 let theirs = intent::parse(name, other)?.transaction;
                 if theirs < id && matches!(op.status(theirs).await?, Some(Status::Pending(_))) {
+                    op.resolve_later(name, other);
                     return Err(conflict("another transaction is changing the same key"));
                 }
                 op.resolve(name, other).await?;
@@ -215,12 +224,12 @@ async fn show_life(call: Call, id: TransactionId, done: &Notify) -> Result<Statu
     Ok(Status::Pending(count))
 }
 
-async fn decide(op: Op<'_>, id: TransactionId, pending: Status) -> Result<()> {
-    let outcome = persist!(op, op.swap_status(id, Some(pending), Some(Status::Committed)).await)?;
-    if matches!(outcome.verdict, Verdict::Applied { .. }) {
-        op.acknowledge(&outcome).await
-    } else {
-        Err(aborted())
+async fn decide(op: Op<'_>, id: TransactionId, pending: Status, era: Option<Era>) -> Result<()> {
+    let outcome = persist!(op, op.commit_status(id, pending, era).await)?;
+    match outcome.verdict {
+        Verdict::Applied { .. } => op.acknowledge(&outcome).await,
+        Verdict::Refused(Some(_)) => Err(conflict("a snapshot was opened while it validated its reads")),
+        _ => Err(aborted()),
     }
 }
 
@@ -230,13 +239,13 @@ async fn clean_up(call: Call, id: TransactionId, placed: Vec<(Key, StoredBuf)>) 
     let op = call.op();
     let cleaned = persist!(op, resolve_all(op, id, &placed).await);
     if let Err(error) = cleaned {
-        tracing::debug!(%error, "a transaction's clean-up is left to the sweep");
+        op.leave_to_sweep(&error);
     }
 }
 
 async fn resolve_all(op: Op<'_>, id: TransactionId, placed: &[(Key, StoredBuf)]) -> Result<()> {
     let committed = op.has_committed(id, Duration::ZERO).await?;
-    let mut outcomes = Vec::with_capacity(placed.len());
+    let (mut outcomes, mut dropped) = (Vec::with_capacity(placed.len()), Ok(()));
     for intents in placed.chunks(WRITES_IN_FLIGHT) {
         let call = op.fork();
         let op = call.op();
@@ -249,12 +258,14 @@ async fn resolve_all(op: Op<'_>, id: TransactionId, placed: &[(Key, StoredBuf)])
                 .collect();
         for outcome in join_all(settling).await {
             match outcome {
-                Err(error) if error.kind() == farleaf_common::ErrorKind::NoSuchBucket => {}
+                Err(error) if error.kind() == ErrorKind::NoSuchBucket => dropped = Err(error),
                 outcome => outcomes.push(outcome?),
             }
         }
     }
     if committed {
+        // The leaves of a bucket that is being dropped can still be read, so its intents need the record.
+        dropped?;
         await_all_durable(op, &outcomes).await?;
         op.swap_status(id, Some(Status::Committed), None).await.map_err(Error::harmless)?;
     }

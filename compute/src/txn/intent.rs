@@ -5,7 +5,7 @@ use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{Intent, Stored, StoredBuf};
 
 use super::Status;
-use crate::op::Op;
+use crate::op::{Call, Op};
 use crate::tree::{Change, Outcome};
 
 pub(super) fn parse<'a>(key: &[u8], stored: Stored<'a>) -> Result<Intent<'a>> {
@@ -31,6 +31,13 @@ impl Op<'_> {
             op.settle(&key, intent.get(), committed).await.map(drop)
         });
         resolving.await
+    }
+
+    /// For one who gives way to a transaction that may be dead, and would otherwise do so for ever.
+    pub(super) fn resolve_later(&self, key: &[u8], intent: Stored<'_>) {
+        let (call, key, intent) =
+            (Call::new(self.cluster, self.tree, None), key.to_vec(), StoredBuf::from(intent));
+        self.spawn(async move { drop(call.op().resolve(&key, intent.get()).await) });
     }
 
     /// Replaces an intent with one of its sides, unless somebody has already.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use crate::op::{Op, persist};
-use crate::tree::{Change, Outcome, Verdict};
+use crate::tree::{Change, Condition, Effect, Era, Outcome, Verdict};
 
 /// What a status record holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -103,8 +103,10 @@ impl<'a> Op<'a> {
         for Spare { id, .. } in stale {
             let call = self.fork();
             self.spawn(async move {
-                if let Ok(Ok(id)) = id.await {
-                    let _ = call.op().swap_status(id, Some(Status::Pending(0)), None).await;
+                if let Ok(Ok(id)) = id.await
+                    && let Err(error) = call.op().swap_status(id, Some(Status::Pending(0)), None).await
+                {
+                    call.op().leave_to_sweep(&error);
                 }
             });
         }
@@ -123,6 +125,19 @@ impl<'a> Op<'a> {
                 None,
             )
             .await
+    }
+
+    /// The decision. With an `era`, it is refused if a snapshot has been opened since.
+    pub(super) async fn commit_status(
+        &self,
+        id: TransactionId,
+        pending: Status,
+        era: Option<Era>,
+    ) -> Result<Outcome> {
+        let [old, new] = [pending, Status::Committed].map(Status::to_bytes);
+        let (old, effect) = (Stored::plain(&old), Effect::Store(Some(Stored::plain(&new))));
+        let condition = era.map_or(Condition::Exactly(Some(old)), |era| Condition::ExactlyInEra(old, era));
+        self.on_statuses().write(Change { key: &id.0, condition, effect }, None).await
     }
 
     /// The record as it is now. If it is not pending, no crash can change that.

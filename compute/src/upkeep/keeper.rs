@@ -1,9 +1,10 @@
 //! The background of a client: heartbeats, the watchdog of each link, reconnecting, and closing.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::protocol::memserver::{Goodbye, SweepDone};
+use farleaf_common::protocol::memserver::{Goodbye, Heartbeat, SweepDone};
 use farleaf_common::{Durability, Result};
 use farleaf_layout::{ServerId, TreeId};
 use futures_util::future::join_all;
@@ -101,7 +102,12 @@ async fn send_heartbeats(cluster: &Arc<Cluster>, session: &Arc<Session>) -> Resu
     let settings = &cluster.settings;
     loop {
         cluster.runtime.sleep(settings.heartbeat_interval()).await;
-        if session.heartbeat(cluster.options.sweeps, settings.silence_max()).await?.sweep {
+        // If this heartbeat is lost the session ends without a goodbye, which asks for a sweep too.
+        let heartbeat = Heartbeat {
+            can_sweep: cluster.options.sweeps,
+            wants_sweep: cluster.wants_sweep.swap(false, Relaxed),
+        };
+        if session.heartbeat(heartbeat, settings.silence_max()).await?.sweep {
             cluster.runtime.spawn(sweep_for(background_call(cluster), session.clone()));
         }
         if let unused @ [_, ..] = &session.take_unused(false)[..] {
@@ -114,7 +120,10 @@ async fn send_heartbeats(cluster: &Arc<Cluster>, session: &Arc<Session>) -> Resu
 async fn sweep_for(call: Call, session: Arc<Session>) {
     let outcome = call.op().sweep().await;
     tracing::debug!(?outcome, "swept for {}", session.server);
-    let finished = outcome.is_ok_and(|report| report.is_complete);
+    let finished = match outcome {
+        Ok(report) => report.is_complete || call.op().outwait_pending_statuses().await.is_ok(),
+        Err(_) => false,
+    };
     let _ = session.caller.call(SweepDone { finished }, call.op().cluster.settings.lease).await;
 }
 
@@ -132,7 +141,8 @@ pub async fn close(cluster: Arc<Cluster>) -> Result<()> {
     } else {
         Ok(())
     };
-    let sessions: Vec<_> = cluster.every_session().filter(|_| is_idle).collect();
+    let sessions: Vec<_> =
+        cluster.every_session().filter(|_| is_idle && !cluster.wants_sweep.load(Relaxed)).collect();
     join_all(
         sessions.iter().map(|session| session.caller.call(Goodbye, cluster.settings.heartbeat_interval())),
     )

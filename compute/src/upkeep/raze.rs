@@ -40,6 +40,16 @@ impl Op<'_> {
         Ok(freed)
     }
 
+    /// Makes every bucket that has lost its name unreadable.
+    #[boxed]
+    pub async fn bury_dropped_trees(&self) -> Result<()> {
+        for tree in self.trees().await?.1 {
+            self.bury(tree.root).await?;
+            self.bury_tree(tree.id).await?;
+        }
+        Ok(())
+    }
+
     /// Frees all of a tree that has no name, and has the coordinator forget it. Returns the bytes freed.
     #[boxed]
     pub async fn raze(&self, tree: TreeId) -> Result<u64> {

@@ -53,7 +53,10 @@ impl Op<'_> {
             let start = allocations.partition_point(|(_, allocation)| allocation.tree < tree.id);
             let end = allocations.partition_point(|(_, allocation)| allocation.tree <= tree.id);
             match self.on(tree).sweep_tree(&allocations[start..end], &mut report).await {
-                Err(error) if error.kind() == ErrorKind::NoSuchBucket => {}
+                // Its intents must be gone before their status records go.
+                Err(error) if error.kind() == ErrorKind::NoSuchBucket => {
+                    report.freed_bytes += self.raze(tree.id).await?
+                }
                 swept => swept?,
             }
         }
@@ -148,6 +151,18 @@ impl Op<'_> {
             statuses.extend(entry.key.try_into().map(|id| (TransactionId(id), Status::parse(entry.stored))));
         }
         Ok(statuses)
+    }
+
+    /// Deletes the pending records that stay the same for a lease, which no live client's do.
+    pub async fn outwait_pending_statuses(&self) -> Result<()> {
+        self.deadline.renew();
+        let statuses = self.statuses().await?;
+        self.runtime().sleep(self.cluster.settings.lease).await;
+        for (id, pending) in statuses.into_iter().filter(|(_, status)| *status != Status::Committed) {
+            self.deadline.renew();
+            self.swap_status(id, Some(pending), None).await?;
+        }
+        Ok(())
     }
 
     /// Transactions that had committed before the walk have no intents after it. That is durable if the

@@ -110,12 +110,7 @@ impl Log {
                 offenders.push(seat);
             }
         });
-        while state.space.retained_bytes > shared.snapshot_budget_bytes
-            && let Some(oldest) = state.snapshots.oldest()
-        {
-            tracing::warn!(epoch = oldest, "a snapshot is over its budget of memory, and is lost");
-            shared.change_snapshots(&mut state, |snapshots| snapshots.close(oldest));
-        }
+        while shared.lose_oldest_snapshot(&mut state, shared.snapshot_budget_bytes) {}
         state.status.log_lag_bytes += self.frame.payload().len() as u64;
         cut
     }
