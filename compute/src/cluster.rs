@@ -9,6 +9,7 @@ use arc_swap::ArcSwapOption;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
+use farleaf_common::protocol::memserver::SessionId;
 use farleaf_common::{Error, ErrorKind, Mark, Result, Runtime, Settings};
 use farleaf_fabric::Fabric;
 use farleaf_layout::{NodeRef, SERVERS_MAX, ServerId, TreeId};
@@ -17,6 +18,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::Options;
 use crate::cache::Cache;
+use crate::finish::Finisher;
 use crate::metrics::Tallies;
 use crate::objects::Tenancies;
 use crate::session::Session;
@@ -39,8 +41,7 @@ pub struct Cluster {
     pub tenancies: Tenancies,
     /// The nodes that a background task is repairing.
     pub chores: Mutex<BTreeSet<NodeRef>>,
-    /// Each background task that `close` waits for holds a receiver.
-    pub busy: watch::Sender<()>,
+    pub finisher: Finisher,
     /// Something was left undone, and no server has been told yet.
     pub wants_sweep: AtomicBool,
     pub closed: watch::Sender<bool>,
@@ -82,7 +83,7 @@ impl Cluster {
             spares: Spares::default(),
             tenancies: Tenancies::default(),
             chores: Mutex::default(),
-            busy: watch::Sender::new(()),
+            finisher: Finisher::default(),
             wants_sweep: AtomicBool::new(false),
             closed: watch::Sender::new(false),
             members: Mutex::new(described.members),
@@ -147,14 +148,18 @@ impl Cluster {
         if let Some(session) = self.session(server) {
             return Ok(session);
         }
-        let session = self.open_session(server, limit).await?;
-        if let Some(old) = slot.session.swap(Some(session.clone())) {
-            Mark::Reconnect.hit();
+        let old = slot.session.load_full();
+        if let Some(old) = &old {
             old.close();
+        }
+        let session = self.open_session(server, old.as_ref().map(|old| old.id), limit).await?;
+        if let Some(old) = old {
+            Mark::Reconnect.hit();
             if old.has_unflushed() {
                 slot.unflushed_in.lock().get_or_insert(old.id.incarnation);
             }
         }
+        slot.session.store(Some(session.clone()));
         self.keep_alive(&session).map(|()| session)
     }
 
@@ -163,7 +168,12 @@ impl Cluster {
     }
 
     /// A new session. The caller puts it where closing the client finds it, and then has it kept alive.
-    pub async fn open_session(&self, server: ServerId, limit: Duration) -> Result<Arc<Session>> {
+    pub async fn open_session(
+        &self,
+        server: ServerId,
+        previous: Option<SessionId>,
+        limit: Duration,
+    ) -> Result<Arc<Session>> {
         self.expect_open()?;
         if self.address(server).is_none() {
             self.refresh_members(limit).await?;
@@ -171,7 +181,7 @@ impl Cluster {
         let unknown =
             || ErrorKind::Corrupt.because(format_args!("the tree points to {server}, which is not a member"));
         let address = self.address(server).ok_or_else(unknown)?;
-        Session::open(&self.runtime, &*self.fabric, self.id, server, &address, limit).await
+        Session::open(&self.runtime, &*self.fabric, self.id, server, &address, previous, limit).await
     }
 
     pub fn keep_alive(&self, session: &Arc<Session>) -> Result<()> {

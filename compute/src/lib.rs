@@ -9,6 +9,7 @@
 mod api;
 mod cache;
 mod cluster;
+mod finish;
 mod item;
 mod key_range;
 mod meter;

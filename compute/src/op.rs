@@ -4,21 +4,20 @@
 //! again from the top; see [`persist`]. Only [`Op::commit_visible`] can leave an outcome unknown.
 
 use std::fmt::Display;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
-use farleaf_common::{BoxFuture, Deadline, Durability, Error, ErrorKind, Mark, Result, Runtime};
+use farleaf_common::{Deadline, Durability, Error, ErrorKind, Mark, Result, Runtime};
 use farleaf_fabric::{Batch, InFlight, Role, Verb};
 use farleaf_layout::{BOARD_ROW_BYTES, BoardRow, Geometry, RecordWriter, Seat, ServerId, Stamp};
 use futures_util::future::try_join_all;
 
 use crate::Meter;
 use crate::cluster::Cluster;
+use crate::finish::Finish;
 use crate::metrics::{Begun, Operation};
 use crate::session::Session;
 
@@ -81,9 +80,9 @@ impl<'a> Op<'a> {
         Call::new(self.cluster, self.tree, self.meter)
     }
 
-    /// A call on the same tree, which ends when this one does.
-    pub fn fork_within_deadline(&self) -> Call {
-        Call { deadline: Deadline::new(self.limit()), ..self.fork() }
+    /// A call on the same tree, with this much time.
+    pub fn fork_for(&self, allowance: Duration) -> Call {
+        Call { deadline: Deadline::new(allowance), ..self.fork() }
     }
 
     #[inline]
@@ -314,41 +313,11 @@ impl<'a> Op<'a> {
 
     /// Runs `task` in the background. Closing the client waits for it.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let busy = self.cluster.busy.subscribe();
-        self.runtime().spawn(async move {
-            task.await;
-            drop(busy);
-        });
+        self.cluster.finisher.spawn(self.runtime(), task);
     }
 
-    /// Runs `work` here, but to its end in the background if the caller drops it.
-    pub fn finish<T: 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Finish<'a, T> {
-        Finish { op: *self, work: Some(Box::pin(work)) }
-    }
-}
-
-/// See [`Op::finish`].
-pub struct Finish<'a, T: 'static> {
-    op: Op<'a>,
-    work: Option<BoxFuture<T>>,
-}
-
-impl<T> Future for Finish<'_, T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<T> {
-        // Out of its place while it runs, so that one which panics is not run again.
-        let mut work = self.work.take().expect("polled after it was ready");
-        let poll = work.as_mut().poll(context);
-        self.work = poll.is_pending().then_some(work);
-        poll
-    }
-}
-
-impl<T> Drop for Finish<'_, T> {
-    fn drop(&mut self) {
-        if let Some(work) = self.work.take() {
-            self.op.spawn(async { drop(work.await) });
-        }
+    /// Runs `work` here, but to its end in the background if the caller drops it or stops polling it.
+    pub fn finish<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> Finish<'a, T> {
+        self.cluster.finisher.finish(&*self.cluster.runtime, Box::pin(work))
     }
 }

@@ -67,7 +67,9 @@ impl Op<'_> {
             let fullness = (u128::from(taken_bytes(usage, pool)) << 32) / u128::from(usage.capacity_bytes);
             // A server that joined after a snapshot was opened would not keep old versions for it.
             let forgets = usage.newest_snapshot == 0 && at_home.newest_snapshot != 0;
-            (!(stays && session.server == home.server), forgets, fullness)
+            // Waiting for the disk of a server that is behind would hold up writers of a healthy one.
+            let is_home = session.server == home.server;
+            (!(stays && is_home), usage.is_held_back && !is_home, forgets, fullness)
         });
         servers.into_iter().map(|(_, session)| session).collect()
     }

@@ -76,6 +76,8 @@ impl Memserver {
             snapshots: Snapshots::new(joined.incarnation),
             sweep: Sweep { due: recovered.had_data, ..Sweep::default() },
             sessions_opened: 0,
+            unrepaired: Default::default(),
+            is_held_back: false,
             seated: Default::default(),
             own_ops: Vec::new(),
             flushes: Vec::new(),

@@ -14,6 +14,8 @@ use farleaf_common::{Bug, Channel, Deadline, ErrorKind, Mark, Result};
 use farleaf_fabric::Attachment;
 use farleaf_layout::{REGION_BYTES, Seat};
 
+use tokio::sync::watch;
+
 use crate::regions::Regions;
 use crate::repair;
 use crate::shared::Shared;
@@ -53,19 +55,31 @@ async fn attend(
     to: Responder,
 ) {
     let mut evictions = shared.evictions.subscribe();
-    let (welcome, attachment) = match admit(&shared, &hello).await {
+    let previous = hello.previous.and_then(|previous| shared.state.lock().unrepaired.get(&previous).cloned());
+    if let Some(previous) = previous {
+        previous.send_replace(());
+        // Only shared memory can be slow to fence, and there a batch is whole before its outcome is told.
+        shared.runtime.within(shared.settings.lease / 2, previous.closed()).await;
+    }
+    let (welcome, mut attachment) = match admit(&shared, &hello).await {
         Ok(admitted) => admitted,
         Err(error) => return to.fail(error),
     };
     let session = Arc::new(Session { shared, regions, seat: welcome.seat, seated: AtomicBool::new(true) });
+    let (id, (replace, mut replaced)) = (welcome.session, watch::channel(()));
+    session.shared.state.lock().unrepaired.insert(id, replace);
     to.send::<Hello>(Ok(welcome));
     let said_goodbye = tokio::select! {
         biased;
         _ = evictions.changed() => false,
+        _ = replaced.changed() => false,
         said_goodbye = session.converse(&mut channel, hello.pid) => said_goodbye,
     };
     drop(channel);
-    session.end(attachment, said_goodbye).await;
+    session.repair(&mut *attachment).await;
+    session.shared.state.lock().unrepaired.remove(&id);
+    drop(replaced);
+    session.leave(said_goodbye).await;
 }
 
 async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn Attachment>)> {
@@ -86,8 +100,7 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
         state.sessions_opened += 1;
         let session = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
         state.seated.insert(seat, session);
-        let (floor, read_only, usage) =
-            (state.rings.floor(), state.log_failure.clone(), shared.usage(&state));
+        let (floor, read_only, usage) = (state.rings.floor(), state.read_only(), shared.usage(&state));
         Welcome { session, seat, nonce, position, floor, map, answer: Vec::new(), read_only, usage }
     };
     shared.log_wanted.notify_one();
@@ -212,7 +225,12 @@ impl Session {
         if chosen {
             (sweep.due, sweep.sweeper) = (false, Some(self.seat));
         }
-        Pulse { usage: self.shared.usage(&state), frontier: state.rings.frontier(self.seat), sweep: chosen }
+        Pulse {
+            usage: self.shared.usage(&state),
+            frontier: state.rings.frontier(self.seat),
+            read_only: state.read_only(),
+            sweep: chosen,
+        }
     }
 
     fn end_sweep(&self, finished: bool) {
@@ -256,7 +274,7 @@ impl Session {
         Ok(())
     }
 
-    async fn end(&self, mut attachment: Box<dyn Attachment>, said_goodbye: bool) {
+    async fn repair(&self, attachment: &mut dyn Attachment) {
         let (shared, seat) = (&self.shared, self.seat);
         self.end_sweep(false);
         shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close_all(seat));
@@ -272,7 +290,10 @@ impl Session {
         while repair::unlock_all(shared.memory(), &shared.map, seat) {
             shared.runtime.sleep(Duration::from_millis(1)).await;
         }
+    }
 
+    async fn leave(&self, said_goodbye: bool) {
+        let (shared, patience) = (&self.shared, Deadline::new(Duration::MAX));
         self.seated.store(false, Ordering::SeqCst);
         while !self.try_leave(said_goodbye) {
             if shared.flush().await.is_err() {

@@ -39,6 +39,10 @@ pub struct State {
     pub snapshots: Snapshots,
     pub sweep: Sweep,
     pub sessions_opened: u64,
+    /// The sessions that have not been repaired yet. Sending ends one, and it drops its receiver when it is.
+    pub unrepaired: BTreeMap<SessionId, watch::Sender<()>>,
+    /// Whether the log is over its budget.
+    pub is_held_back: bool,
     /// The sessions that can still write, or whose records are not all drained.
     pub seated: BTreeMap<Seat, SessionId>,
     /// Operations of the server's own, for the next frame.
@@ -61,6 +65,13 @@ pub struct Sweep {
     pub due: bool,
     pub sweeper: Option<Seat>,
     pub not_before: Duration,
+}
+
+impl State {
+    /// Why clients should not write: what they wrote would not become durable.
+    pub fn read_only(&self) -> Option<Error> {
+        self.log_failure.clone().or_else(|| self.status.trouble.clone().filter(|_| self.is_held_back))
+    }
 }
 
 impl Shared {
@@ -106,6 +117,7 @@ impl Shared {
             node_bytes: Pool::ALL.iter().map(taken).sum::<u64>() - extent_bytes,
             extent_bytes,
             newest_snapshot: state.snapshots.epochs().newest_open,
+            is_held_back: state.is_held_back,
         }
     }
 

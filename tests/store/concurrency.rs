@@ -2,9 +2,10 @@
 
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::thread;
 
+use farleaf::nonblocking::block_on;
 use farleaf::{Client, Durability, FabricKind};
 use farleaf_testkit::Setup;
 
@@ -148,6 +149,26 @@ fn a_write_whose_future_is_dropped_runs_to_its_end() {
     }
     eventually("every write has landed", || other.range(..).count() == 39);
     other.put("the leaf", "is not left locked").unwrap();
+}
+
+#[test]
+fn a_write_that_is_set_aside_holds_nobody_up_for_good() {
+    let mut setup = Setup::new(1, Durability::None).on(FabricKind::Tcp);
+    setup.settings.lease /= 2;
+    let cluster = setup.start();
+    let client = cluster.connect();
+    // After one poll it waits for company. After more it has the leaf's turn, and then its lock.
+    for polls in 1..=3 {
+        let mut aside = pin!(client.put("first", [polls]));
+        let outcome =
+            (0..polls).find_map(|_| match aside.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                Poll::Ready(outcome) => Some(outcome),
+                Poll::Pending => None,
+            });
+        block_on(client.put("second", [polls])).unwrap();
+        outcome.unwrap_or_else(|| block_on(aside)).unwrap();
+        assert_eq!(block_on(client.get("first")).unwrap().unwrap(), [polls]);
+    }
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::{Bound, RangeBounds};
 
-use farleaf::{Client, Durability, FabricKind};
+use farleaf::{Attributes, Client, Durability, FabricKind, Item};
 use farleaf_testkit::Setup;
 use fastrand::Rng;
 
@@ -142,6 +142,22 @@ const TINY: Shape = Shape {
     steps: 1500,
     ..BINARY
 };
+
+#[test]
+fn a_value_that_expires_after_it_was_observed_cannot_be_replaced() {
+    let cluster = Setup::new(1, Durability::None).start();
+    let client = connect(&cluster);
+    let observed = (1..).find_map(|tenths| {
+        let expires_ms = std::time::UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + 100 * tenths;
+        client
+            .put_item("lease", Item { value: b"mine", attributes: Attributes::new(0, Some(expires_ms)) })
+            .unwrap();
+        Some(client.observe("lease").unwrap()).filter(|observed| observed.item.is_some())
+    });
+    eventually("it has expired", || client.get("lease").unwrap().is_none());
+    assert!(!client.replace("lease", &observed.unwrap(), Some(Item::plain(b"renewed"))).unwrap());
+    assert!(client.insert("lease", "another's").unwrap());
+}
 
 #[test]
 fn empty_and_binary_keys() {

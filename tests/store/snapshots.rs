@@ -78,6 +78,16 @@ fn a_snapshot_over_its_budget_fails_and_writers_do_not() {
 }
 
 #[test]
+fn a_snapshot_gives_way_to_writers_when_memory_runs_out() {
+    let mut setup = Setup::new(1, Durability::None).memory(32 * MIB);
+    setup.memserver.snapshot_budget_bytes = Some(u64::MAX);
+    let cluster = setup.start();
+    let (client, _snapshot) = (connect(&cluster), connect(&cluster).snapshot().unwrap());
+    (0..40).for_each(|round| client.put("key", vec![round; 1 << 20]).unwrap());
+    assert!(client.get("key").unwrap() == Some(vec![39; 1 << 20]));
+}
+
+#[test]
 fn a_snapshot_is_lost_with_a_server_that_restarts() {
     let mut cluster = Setup::new(2, Durability::Buffered).start();
     let client = connect(&cluster);

@@ -61,9 +61,10 @@ pub struct MemoryFlags {
     /// The size of each client's log ring, on top of --memory.
     #[arg(long, env = "FARLEAF_RING", value_name = "SIZE", value_parser = parse_size, default_value = "4MiB")]
     ring: u64,
-    /// How much log the disk may hold. A checkpoint starts at half, and writers wait at all of it.
-    #[arg(long, env = "FARLEAF_WAL_BUDGET", value_name = "SIZE", value_parser = parse_size, default_value = "512MiB")]
-    wal_budget: u64,
+    /// How much log the disk may hold. A checkpoint starts at half, and writers wait at all of it
+    /// [default: half of --memory, and at least 512MiB].
+    #[arg(long, env = "FARLEAF_WAL_BUDGET", value_name = "SIZE", value_parser = parse_size)]
+    wal_budget: Option<u64>,
     /// How long the log may go without a checkpoint.
     #[arg(long, env = "FARLEAF_CHECKPOINT_AGE", value_name = "TIME", value_parser = parse_duration, default_value = "60s")]
     checkpoint_age: Duration,
@@ -79,7 +80,8 @@ impl MemoryFlags {
             memory_bytes: self.memory,
             clients_max: self.max_clients,
             ring_bytes: self.ring,
-            wal_budget_bytes: self.wal_budget,
+            // A checkpoint rewrites every region that has changed, so its price grows with the memory.
+            wal_budget_bytes: self.wal_budget.unwrap_or((self.memory / 2).max(512 << 20)),
             checkpoint_age: self.checkpoint_age,
             snapshot_budget_bytes: self.snapshot_budget,
             ..Options::new("", "")

@@ -36,6 +36,9 @@ pub struct Hello {
     pub server: ServerId,
     /// The client's process.
     pub pid: u32,
+    /// The session that this one replaces. The server ends and repairs that one first, so that the client
+    /// can read to learn what came of its last writes.
+    pub previous: Option<SessionId>,
     /// The client's half of the fabric's handshake.
     pub offer: Vec<u8>,
 }
@@ -83,6 +86,8 @@ pub struct Usage {
     pub extent_bytes: u64,
     /// The newest snapshot that is open on it, or 0.
     pub newest_snapshot: u64,
+    /// Whether its rings wait for a checkpoint.
+    pub is_held_back: bool,
 }
 
 /// Asks for a server's figures, once it has drained what is in its rings.
@@ -145,6 +150,8 @@ pub struct Pulse {
     pub usage: Usage,
     /// The caller's frontier.
     pub frontier: u64,
+    /// Why the server takes no writes for now, if it takes none.
+    pub read_only: Option<Error>,
     /// Something may have leaked: this client is to sweep, and then say [`SweepDone`].
     pub sweep: bool,
 }

@@ -220,7 +220,9 @@ impl Bucket {
         observed: &Observed,
         item: Option<Item<&[u8]>>,
     ) -> Result<bool> {
-        let condition = Condition::Exactly(observed.stored.as_ref().map(StoredBuf::get));
+        let stored = observed.stored.as_ref().map(StoredBuf::get);
+        let condition =
+            stored.filter(|_| observed.item.is_some()).map_or(Condition::Exactly(stored), Condition::Live);
         Ok(matches!(self.store(key.as_ref(), condition, item).await?, Verdict::Applied { .. }))
     }
 

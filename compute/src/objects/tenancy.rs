@@ -56,7 +56,7 @@ impl Op<'_> {
             if let Some(open) = tenancies.open().into_iter().find(|open| open.session.server == server) {
                 return Ok(open);
             }
-            let session = cluster.open_session(server, limit).await?;
+            let session = cluster.open_session(server, None, limit).await?;
             let tenancy =
                 Arc::new(Tenancy { session, rounds: tenancies.rounds.clone(), holdings: Mutex::default() });
             tenancies.all.lock().push(tenancy.clone());

@@ -12,9 +12,13 @@ use farleaf_common::protocol::memserver::{GiveBack, Lease};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::{Band, NODE_BYTES, Pool};
 
+use tokio::sync::oneshot;
+
 use super::Session;
 
 const RANGES_MAX: usize = 128;
+/// Callers have their own deadlines, and heartbeats notice a dead server.
+const LEASE_LIMIT: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub struct Leases([Stock; Pool::ALL.len()]);
@@ -75,13 +79,12 @@ impl Session {
         is_last_resort: bool,
         limit: Duration,
     ) -> Result<Option<Leasehold>> {
-        let hold =
-            |offset| Leasehold { session: self.clone(), offset, bytes, pool, spent: AtomicBool::new(false) };
+        if let Some(place) = self.take(pool, bytes, Vec::new()) {
+            return Ok(Some(place));
+        }
         let (want_bytes, scraps) = {
             let stock = &mut self.leases.lock().0[pool.index()];
-            if let Some(offset) = stock.take(bytes) {
-                return Ok(Some(hold(offset)));
-            }
+
             let most = match pool {
                 Pool::Extents => 1 << 20,
                 Pool::Nodes(Band::Leaf) => 32 * NODE_BYTES as u64,
@@ -93,22 +96,29 @@ impl Session {
             (stock.last_want_bytes / bytes * bytes, scraps)
         };
         self.give_back(scraps, limit).await?;
-        let leased = match self
-            .caller
-            .call_once(Lease { pool, min_bytes: bytes, want_bytes, is_last_resort }, limit)
-            .await
-        {
-            // A lease whose reply is lost comes back only when the session ends.
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => {
-                self.close();
-                return Err(error.harmless());
-            }
-            leased => leased?,
-        };
-        *self.usage.lock() = leased.usage;
+        // The reply is awaited in the background, so that a late one still reaches the stock.
+        let (session, (done, leased)) = (self.clone(), oneshot::channel());
+        self.runtime.spawn(async move {
+            let leased = session
+                .caller
+                .call(Lease { pool, min_bytes: bytes, want_bytes, is_last_resort }, LEASE_LIMIT)
+                .await;
+            let _ = done.send(leased.map(|leased| {
+                *session.usage.lock() = leased.usage;
+                session.take(pool, bytes, leased.ranges)
+            }));
+        });
+        let slow =
+            || ErrorKind::Unavailable.because(format_args!("{} did not lend memory in time", self.server));
+        self.runtime.within(limit, leased).await.and_then(|leased| leased.ok()).ok_or_else(slow)?
+    }
+
+    /// Adds `more` to the stock, and takes from it in the same step.
+    fn take(self: &Arc<Self>, pool: Pool, bytes: u64, more: Vec<Range<u64>>) -> Option<Leasehold> {
         let stock = &mut self.leases.lock().0[pool.index()];
-        stock.ranges.extend(leased.ranges);
-        Ok(stock.take(bytes).map(hold))
+        stock.ranges.extend(more);
+        let offset = stock.take(bytes)?;
+        Some(Leasehold { session: self.clone(), offset, bytes, pool, spent: AtomicBool::new(false) })
     }
 
     /// Empties the stocks that have not been used since the last call, or all of them, to be given back.

@@ -8,9 +8,10 @@ mod leases;
 mod ring;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use farleaf_common::protocol::memserver::{Heartbeat, Hello, Pulse, SessionId, Usage, Welcome};
 use farleaf_common::rpc::Caller;
 use farleaf_common::{Error, ErrorKind, Result, Runtime, net};
@@ -31,7 +32,10 @@ pub struct Session {
     pub caller: Caller,
     pub frontiers: Frontiers,
     pub usage: Mutex<Usage>,
-    read_only: Option<Error>,
+    runtime: Arc<dyn Runtime>,
+    read_only: ArcSwapOption<Error>,
+    /// Whether that is set, for the hot path.
+    is_read_only: AtomicBool,
     nonce: u64,
     /// Numbers this session's locks and generations.
     counter: AtomicU64,
@@ -47,11 +51,12 @@ impl Session {
         cluster: u64,
         server: ServerId,
         address: &str,
+        previous: Option<SessionId>,
         limit: Duration,
     ) -> Result<Arc<Self>> {
         let caller = Caller::connect(runtime, &server.to_string(), address).await?;
         let dialing = fabric.dial().map_err(|error| ErrorKind::Setup.because(error))?;
-        let hello = Hello { cluster, server, pid: runtime.pid(), offer: dialing.offer() };
+        let hello = Hello { cluster, server, pid: runtime.pid(), previous, offer: dialing.offer() };
         let Welcome { session, seat, nonce, position, floor, map, answer, read_only, usage } =
             caller.call(hello, limit).await?;
         let host = net::host_of(address).to_owned();
@@ -67,7 +72,9 @@ impl Session {
             caller,
             frontiers: Frontiers::new(map.seats, floor),
             usage: Mutex::new(usage),
-            read_only,
+            runtime: runtime.clone(),
+            is_read_only: AtomicBool::new(read_only.is_some()),
+            read_only: ArcSwapOption::from_pointee(read_only),
             nonce,
             counter: AtomicU64::new(0),
             position: Mutex::new(position),
@@ -81,6 +88,8 @@ impl Session {
     pub async fn heartbeat(&self, heartbeat: Heartbeat, limit: Duration) -> Result<Pulse> {
         let pulse = self.caller.call(heartbeat, limit).await?;
         *self.usage.lock() = pulse.usage;
+        self.read_only.store(pulse.read_only.clone().map(Arc::new));
+        self.is_read_only.store(pulse.read_only.is_some(), Relaxed);
         self.frontiers.advance(self.seat, pulse.frontier);
         Ok(pulse)
     }
@@ -106,7 +115,11 @@ impl Session {
     /// Fails if the server's disk has.
     #[inline]
     pub fn expect_writable(&self) -> Result<()> {
-        self.read_only.clone().map_or(Ok(()), Err)
+        if self.is_read_only.load(Relaxed) {
+            self.read_only.load_full().map_or(Ok(()), |why| Err((*why).clone()))
+        } else {
+            Ok(())
+        }
     }
 
     #[inline]

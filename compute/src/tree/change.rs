@@ -12,6 +12,8 @@ pub enum Condition<S> {
     /// Anything but an intent.
     Settled,
     Exactly(Option<S>),
+    /// This value, and it has not expired.
+    Live(S),
     /// This, and no snapshot has been opened since the era was read.
     ExactlyInEra(S, Era),
 }
@@ -36,6 +38,7 @@ impl Condition<Stored<'_>> {
         match self {
             Self::Settled => Condition::Settled,
             Self::Exactly(old) => Condition::Exactly(old.map(StoredBuf::from)),
+            Self::Live(old) => Condition::Live(old.into()),
             Self::ExactlyInEra(old, era) => Condition::ExactlyInEra(old.into(), era),
         }
     }
@@ -46,6 +49,7 @@ impl Condition<StoredBuf> {
         match self {
             Self::Settled => Condition::Settled,
             Self::Exactly(old) => Condition::Exactly(old.as_ref().map(StoredBuf::get)),
+            Self::Live(old) => Condition::Live(old.get()),
             Self::ExactlyInEra(old, era) => Condition::ExactlyInEra(old.get(), *era),
         }
     }

@@ -13,7 +13,8 @@ use crossbeam_utils::CachePadded;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Mark, Result};
 use farleaf_layout::{NodeRef, Patch, RECORD_HEADER_BYTES};
-use futures_util::future::join_all;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
@@ -37,11 +38,15 @@ struct Rider {
     reply: oneshot::Sender<Served>,
 }
 
-/// Has a list while a write is waiting for company.
-type Gate = Mutex<Option<Vec<Rider>>>;
+#[derive(Default)]
+struct Gate {
+    /// Counts up when a write starts to wait for company, and again when the convoy leaves: odd is open.
+    number: u64,
+    riders: Vec<Rider>,
+}
 
 /// A gate for each thread, so that threads do not wait for one another.
-pub struct Convoys([CachePadded<Gate>; GATES]);
+pub struct Convoys([CachePadded<Mutex<Gate>>; GATES]);
 
 impl Default for Convoys {
     fn default() -> Self {
@@ -51,27 +56,37 @@ impl Default for Convoys {
 
 impl Convoys {
     #[inline]
-    fn gate(&self) -> &Gate {
+    fn gate(&self) -> &Mutex<Gate> {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
         &self.0[THREAD.with(|thread| thread % GATES)]
     }
 }
 
-/// An open gate. If its write is dropped, the riders go alone.
-struct Open<'a>(Option<&'a Gate>);
+/// The right to drive a convoy, which goes to whichever of its writes is polled again first. So one that
+/// its caller has set aside holds nobody up. If a ticket is dropped unused, the riders go alone.
+struct Ticket<'a> {
+    gate: &'a Mutex<Gate>,
+    number: Option<u64>,
+}
 
-impl Open<'_> {
+impl Ticket<'_> {
     #[inline]
-    fn close(&mut self) -> Vec<Rider> {
-        self.0.take().and_then(|gate| gate.lock().take()).unwrap_or_default()
+    fn take_riders(&mut self) -> Vec<Rider> {
+        let Some(number) = self.number.take() else { return Vec::new() };
+        let mut gate = self.gate.lock();
+        if gate.number != number {
+            return Vec::new();
+        }
+        gate.number += 1;
+        std::mem::take(&mut gate.riders)
     }
 }
 
-impl Drop for Open<'_> {
+impl Drop for Ticket<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.close().into_iter().for_each(|rider| drop(rider.reply.send(None)));
+        self.take_riders().into_iter().for_each(|rider| drop(rider.reply.send(None)));
     }
 }
 
@@ -98,41 +113,49 @@ async fn yield_once() {
 impl<'a> Op<'a> {
     /// `None` if nothing was done: nobody came along, or the convoy could not serve this change.
     pub(super) async fn write_in_convoy(&self, change: Change<'_>) -> Served {
-        let gate = self.cluster.convoys.gate();
-        let riding = match &mut *gate.lock() {
-            Some(riders) => {
-                let (reply, riding) = oneshot::channel();
-                riders.push(Rider { tree: self.tree, change: ChangeBuf::new(change), reply });
-                Some(riding)
-            }
-            closed => closed.replace(Vec::new()).and(None),
+        let board = |riders: &mut Vec<Rider>| {
+            let (reply, riding) = oneshot::channel();
+            riders.push(Rider { tree: self.tree, change: ChangeBuf::new(change), reply });
+            riding
         };
-        if let Some(riding) = riding {
-            return riding.await.unwrap_or_else(|_| Some(Err(leader_cancelled())));
-        }
-        let mut open = Open(Some(gate));
+        let gate = self.cluster.convoys.gate();
+        let (number, mut riding) = {
+            let mut gate = gate.lock();
+            // The first copies nothing, since most often nobody comes.
+            let riding = (gate.number % 2 == 1).then(|| board(&mut gate.riders));
+            gate.number |= 1;
+            (gate.number, riding)
+        };
+        let mut ticket = Ticket { gate, number: Some(number) };
         yield_once().await;
-        let riders = open.close();
-        if riders.is_empty() { None } else { self.drive(change, riders).await }
+        let mut riders = ticket.take_riders();
+        if !riders.is_empty() {
+            riding.get_or_insert_with(|| board(&mut riders));
+            self.drive(riders).await;
+        }
+        riding?.await.unwrap_or_else(|_| Some(Err(leader_cancelled())))
     }
 
+    /// Each server's riders are answered when it is done, so that a slow one holds up only its own.
     #[boxed]
-    async fn drive<'c>(&'c self, own: Change<'c>, riders: Vec<Rider>) -> Served {
-        let changes: Vec<_> =
-            riders.iter().map(|rider| (rider.tree, rider.change.get())).chain([(self.tree, own)]).collect();
-        let mut served: Vec<Served> = changes.iter().map(|_| None).collect();
-        let stops = self.stops(&changes);
-        let servers =
-            stops.chunk_by(|first, second| first.wanted.node.server() == second.wanted.node.server());
-        let legs: Vec<_> =
-            servers.flat_map(|stops| stops.chunks(LEAVES_MAX)).map(|stops| self.serve(stops)).collect();
-        for (place, share) in join_all(legs).await.into_iter().flatten() {
-            served[place] = Some(share);
+    async fn drive(&self, riders: Vec<Rider>) {
+        let (changes, mut replies): (Vec<_>, Vec<_>) =
+            riders.into_iter().map(|rider| ((rider.tree, rider.change), Some(rider.reply))).unzip();
+        let changes: Vec<_> = changes.iter().map(|(tree, change)| (*tree, change.get())).collect();
+        let (mut stops, mut legs) = (self.stops(&changes), FuturesUnordered::new());
+        while let Some(server) = stops.last().map(|stop| stop.wanted.node.server()) {
+            let first = stops
+                .partition_point(|stop| stop.wanted.node.server() < server)
+                .max(stops.len().saturating_sub(LEAVES_MAX));
+            let stops = stops.split_off(first);
+            legs.push(async move { (self.serve(&stops).await, stops) });
         }
-        drop(stops);
-        let own = served.pop().flatten();
-        riders.into_iter().zip(served).for_each(|(rider, served)| drop(rider.reply.send(served)));
-        own
+        let mut reply = |place: usize, served| replies[place].take().map(|reply| reply.send(served));
+        while let Some((served, stops)) = legs.next().await {
+            served.into_iter().for_each(|(place, share)| drop(reply(place, Some(share))));
+            stops.into_iter().flat_map(|stop| stop.places).for_each(|place| drop(reply(place, None)));
+        }
+        (0..changes.len()).for_each(|place| drop(reply(place, None)));
     }
 
     /// The leaves that the cache knows and that nobody else in this process is writing, by server.

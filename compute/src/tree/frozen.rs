@@ -26,7 +26,7 @@ impl Op<'_> {
         self.await_durable(other.session(), frozen).await?;
         let absorbed = self.rewrite(keeper, &union.contents()).await?;
         Mark::CrossMerge.hit();
-        self.bury_once_durable(keeper.session(), absorbed, other.image.node).await
+        self.retire(keeper.session(), absorbed, &other.image.whole()).await
     }
 
     async fn set_offer(&self, held: &Held<'_>, offer: Option<Offer>) -> Result<Stamp> {
@@ -37,11 +37,15 @@ impl Op<'_> {
         .await
     }
 
-    async fn bury_once_durable(&self, session: &Session, unlinked: Stamp, node: NodeRef) -> Result<()> {
+    /// Ends an absorbed node once that is durable. Its hint goes first, so that searches reach the keeper
+    /// even if the node's own server can no longer write.
+    async fn retire(&self, session: &Session, absorbed: Stamp, frozen: &Node<'_>) -> Result<()> {
+        let (node, Shape { height, low, .. }) = (frozen.header.node, frozen.header.shape);
         if !Bug::FreeBeforeUnlink.is_on() {
-            self.await_durable(session, unlinked).await?;
+            self.await_durable(session, absorbed).await?;
         }
-        self.bury(node).await.map(drop)
+        let unhinted = if low.is_empty() { Ok(()) } else { self.remove_hint(height + 1, low, node).await };
+        self.bury(node).await.and(unhinted)
     }
 
     /// Takes a frozen node on to its burial, or back to work.
@@ -68,8 +72,7 @@ impl Op<'_> {
         }
         drop(keeper);
         if !is_linked {
-            self.bury_once_durable(&session, stamp, node).await?;
-            return if low.is_empty() { Ok(()) } else { self.remove_hint(height + 1, low, node).await };
+            return self.retire(&session, stamp, &frozen).await;
         }
         self.await_durable(&session, stamp).await?;
         if let Some(held) = self.hold(node).await?.filter(|held| held.header().shape.offer == Some(offer)) {

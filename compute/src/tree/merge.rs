@@ -122,7 +122,7 @@ impl Op<'_> {
         let is_allowed = |right: &Right<'_>| may_cross || right.node.server() == keeper.image.node.server();
         let Some(right) = keeper.header().shape.right.filter(is_allowed) else { return Ok(false) };
         let absorbed = self.absorb(&keeper, right.node).await?;
-        if absorbed {
+        if absorbed && right.node.server() == keeper.image.node.server() {
             self.remove_hint(height + 1, right.fence, right.node).await?;
         }
         Ok(absorbed)

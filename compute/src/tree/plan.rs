@@ -35,9 +35,9 @@ pub(super) struct Written {
 pub(super) type Share = (Outcome, Aftermath);
 
 impl Written {
-    /// The share of change `index`, unless its key was not in the node. The first to ask gets the aftermath.
+    /// The share of change `index`, unless nothing was done for it. The first to ask gets the aftermath.
     pub fn share(&mut self, index: usize) -> Option<Share> {
-        match std::mem::replace(&mut self.verdicts[index], Verdict::Elsewhere) {
+        match std::mem::replace(self.verdicts.get_mut(index)?, Verdict::Elsewhere) {
             Verdict::Elsewhere => None,
             verdict => Some((
                 Outcome { verdict, session: self.session.clone(), stamp: self.stamp },
@@ -99,7 +99,9 @@ impl<'h> Plan<'h> {
         let edited = self.edits.iter().position(|edit| edit.key == key);
         let old = if edited.is_some() { None } else { self.entry_of(key)? };
         let current = edited.map_or(old.map(|old| old.stored), |index| self.edits[index].new);
+        let is_live = current.and_then(Value::parse).is_some_and(|value| !self.op.has_expired(&value));
         let holds = match condition {
+            Condition::Live(expected) => is_live && current == Some(expected),
             Condition::Settled => !current.is_some_and(|stored| stored.form.is_intent()),
             Condition::Exactly(expected) => current == expected,
             Condition::ExactlyInEra(expected, era) => current == Some(expected) && era == self.held.era(),
@@ -114,9 +116,7 @@ impl<'h> Plan<'h> {
             }
             _ => {}
         }
-        Ok(Verdict::Applied {
-            replaced: current.and_then(Value::parse).is_some_and(|value| !self.op.has_expired(&value)),
-        })
+        Ok(Verdict::Applied { replaced: is_live })
     }
 
     #[inline]

@@ -87,7 +87,8 @@ impl<'a> Op<'a> {
             .inspect_err(|error| self.leave_to_sweep(error))?;
         if crossed { Mark::CrossSplit } else { Mark::Split }.hit();
         // Without its hint the sibling is only slower to find, and whoever finds it adds the hint.
-        let _ = self.add_hint(shape.height + 1, fence, cradle.node).await;
+        let briefly = self.fork_for(self.cluster.settings.heartbeat_interval().min(self.limit() / 4));
+        let _ = briefly.op().add_hint(shape.height + 1, fence, cradle.node).await;
         Ok(())
     }
 }

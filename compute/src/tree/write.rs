@@ -80,7 +80,7 @@ impl<'a> Op<'a> {
             .then_some((verdicts, outcome)))
     }
 
-    /// Applies `changes` to the leaf of the first. `None` if it has no room for them.
+    /// Applies `changes` to the leaf of the first, or as many of them as fit. `None` if that is none.
     pub(super) async fn write_group(
         &self,
         search: &mut Search<'_>,
@@ -93,7 +93,13 @@ impl<'a> Op<'a> {
         else {
             return Ok(None);
         };
-        self.apply(&mut held, changes, None, all_or_none).await
+        let mut count = changes.len();
+        loop {
+            match self.apply(&mut held, &changes[..count], None, all_or_none).await? {
+                None if count > 1 && !all_or_none => count /= 2,
+                written => return Ok(written),
+            }
+        }
     }
 
     /// `None`, with the node still locked, if it has no room.

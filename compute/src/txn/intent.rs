@@ -22,7 +22,7 @@ impl Op<'_> {
     #[boxed]
     pub async fn resolve<'c>(&'c self, key: &[u8], intent: Stored<'c>) -> Result<()> {
         self.expect_time(&"transactions on the same key to end")?;
-        let (call, key, intent) = (self.fork_within_deadline(), key.to_vec(), StoredBuf::from(intent));
+        let (call, key, intent) = (self.fork_for(self.limit()), key.to_vec(), StoredBuf::from(intent));
         // Readers come here too, and they may be dropped at any point.
         let resolving = self.finish(async move {
             let op = call.op();

@@ -57,6 +57,7 @@ async fn keep_tidy(cluster: &Arc<Cluster>) {
         cluster.runtime.sleep(cluster.settings.heartbeat_interval()).await;
         let call = background_call(cluster);
         call.op().discard_spares(false);
+        cluster.finisher.rescue_stalled(&*cluster.runtime);
         if cluster.sessions().any(|session| session.usage.lock().newest_snapshot != 0) {
             continue;
         }
@@ -135,7 +136,7 @@ pub async fn close(cluster: Arc<Cluster>) -> Result<()> {
     }
     let call = background_call(&cluster);
     call.op().discard_spares(true);
-    let is_idle = cluster.runtime.within(cluster.options.timeout, cluster.busy.closed()).await.is_some();
+    let is_idle = cluster.runtime.within(cluster.options.timeout, cluster.finisher.idle()).await.is_some();
     let flushed = if cluster.settings.durability == Durability::Buffered {
         call.op().flush_writes(false).await
     } else {

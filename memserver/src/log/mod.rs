@@ -64,6 +64,7 @@ impl Log {
             if let Err(error) = self.start_checkpoint_if_due().await {
                 self.fail(error);
             }
+            self.shared.state.lock().is_held_back = self.is_over_budget();
             if self.is_over_budget() {
                 self.hold_writers_back();
             } else {
