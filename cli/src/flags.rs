@@ -72,12 +72,10 @@ pub struct VerbsFlags {
 impl VerbsFlags {
     /// The same, for the fabric.
     pub fn options(&self) -> VerbsOptions {
-        VerbsOptions {
-            device: self.rdma_device.clone(),
-            port: self.rdma_port,
-            gid_index: self.rdma_gid_index,
-            mtu: self.rdma_mtu,
-        }
+        let mut options = VerbsOptions::default();
+        (options.device, options.port) = (self.rdma_device.clone(), self.rdma_port);
+        (options.gid_index, options.mtu) = (self.rdma_gid_index, self.rdma_mtu);
+        options
     }
 }
 

@@ -139,11 +139,13 @@ impl Token {
     }
 
     /// The proof that the holder agrees to `purpose`, in answer to `challenge`. It reveals nothing of the token.
+    #[doc(hidden)]
     pub fn proof(&self, purpose: &str, challenge: &[u8]) -> [u8; 32] {
         self.mac(purpose, challenge).finalize().into_bytes().into()
     }
 
     /// Whether `proof` is [`Self::proof`] of the same. The time taken does not depend on where they differ.
+    #[doc(hidden)]
     pub fn accepts(&self, purpose: &str, challenge: &[u8], proof: &[u8]) -> bool {
         self.mac(purpose, challenge).verify_slice(proof).is_ok()
     }

@@ -6,6 +6,7 @@ pub use farleaf_common::FabricKind;
 
 /// Overrides for what the `verbs` fabric otherwise chooses by query.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct VerbsOptions {
     /// The device, such as `mlx5_0`.
     pub device: Option<String>,

@@ -21,7 +21,8 @@ fn a_missing_library_is_named() {
 
 #[test]
 fn a_missing_device_is_an_error_with_a_way_out() {
-    let verbs = VerbsOptions { device: Some("no_such_device".into()), ..VerbsOptions::default() };
+    let mut verbs = VerbsOptions::default();
+    verbs.device = Some("no_such_device".into());
     assert!(refusal(farleaf_fabric::open(Verbs, &verbs)).contains("shm or tcp"));
     assert!(refusal(farleaf_fabric::host(&HostOptions { verbs, ..options(Verbs) })).contains("shm or tcp"));
 }
@@ -61,11 +62,11 @@ fn a_low_locked_memory_limit_is_named_with_the_need_and_the_fix() {
 #[ignore = "needs an RDMA device"]
 fn ends_with_different_mtus_move_large_values() {
     let chosen = rdma::choose(&rdma::ports().unwrap(), &VerbsOptions::default()).unwrap();
-    let pinned = |mtu| VerbsOptions {
-        device: Some(chosen.port.device.clone()),
-        port: Some(chosen.port.number),
-        gid_index: Some(chosen.gid.index),
-        mtu: Some(mtu),
+    let pinned = |mtu| {
+        let mut verbs = VerbsOptions::default();
+        (verbs.device, verbs.port) = (Some(chosen.port.device.clone()), Some(chosen.port.number));
+        (verbs.gid_index, verbs.mtu) = (Some(chosen.gid.index), Some(mtu));
+        verbs
     };
     for (host_mtu, client_mtu) in [(256, 4096), (4096, 512)] {
         let host = start(&HostOptions { verbs: pinned(host_mtu), ..options(Verbs) });
