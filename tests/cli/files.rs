@@ -119,7 +119,7 @@ fn a_full_cluster_ends_an_import_with_how_far_it_got() {
     let output = farleaf(&cluster, "import -").fed(&lines).fails(3, &["full"]);
     let message = String::from_utf8(output.stderr).unwrap().replace(',', "");
     let imported: usize =
-        message.split("\nimported ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+        message.split("(imported ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
     assert_has(&message, &[&format!("lines {} to", imported + 1)]);
     let kept = farleaf(&cluster, &format!("scan --limit {imported}")).text();
     assert!(imported > 0 && kept.lines().eq(lines.lines().take(imported)));

@@ -81,7 +81,8 @@ impl<'a> Import<'a> {
         };
         self.store_batch()?;
         let Some(fault) = fault else { return Ok(self.imported) };
-        let message = format!("{}: {fault}\nimported {} before that line", self.file, counted(self.imported));
+        let message =
+            format!("{}: {fault} (imported {} before that line)", self.file, counted(self.imported));
         Err(if let Cause::Io(_) = fault.cause { Failure::other(message) } else { Failure::usage(message) })
     }
 
@@ -89,8 +90,8 @@ impl<'a> Import<'a> {
         block_on(self.bucket.put_many(&self.batch)).map_err(|error| {
             let (file, (first, last), imported) = (self.file, self.lines, counted(self.imported));
             let message = format!(
-                "{file}: lines {first} to {last}: {error}\nimported {imported} before line {first}, and \
-                 perhaps some of these lines; importing them again is safe"
+                "{file}: lines {first} to {last}: {error} (imported {imported} before line {first}, and \
+                 perhaps some of these lines; importing them again is safe)"
             );
             Error::new(error.kind(), message)
         })?;
