@@ -51,6 +51,7 @@ pub struct SpawnedSetup {
     memservers: usize,
     computes: usize,
     token: Option<String>,
+    has_folders: bool,
     /// By subcommand and name. A switch has no value.
     flags: BTreeMap<(&'static str, String), Option<String>>,
 }
@@ -85,6 +86,12 @@ impl SpawnedSetup {
     pub fn tiny(mut self) -> Self {
         self.flags.insert(("coordinator", "--tiny-nodes".to_owned()), None);
         self
+    }
+
+    /// With data folders, or without any, which needs durability `none`.
+    #[must_use]
+    pub fn folders(self, has_folders: bool) -> Self {
+        Self { has_folders, ..self }
     }
 
     /// With a cluster token.
@@ -163,6 +170,7 @@ impl Spawned {
             memservers: 0,
             computes: 0,
             token: None,
+            has_folders: true,
             flags: BTreeMap::new(),
         }
         .servers(2)
@@ -256,7 +264,7 @@ impl Spawned {
             "--http",
             &self.http(role),
         ]);
-        if !matches!(role, Role::Compute(_)) {
+        if self.setup.has_folders && !matches!(role, Role::Compute(_)) {
             command.arg("--dir").arg(self.folder(role));
         }
         for ((_, flag), value) in

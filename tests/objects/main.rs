@@ -26,7 +26,9 @@ macro_rules! on_every_fabric {
     )+};
 }
 
+mod actor;
 mod basics;
+mod processes;
 mod restarts;
 mod space;
 mod support;
