@@ -71,10 +71,13 @@ fn retrieves(objects: &Objects) -> Result<()> {
 }
 
 fn main() -> Result<()> {
-    for has_disk in [false, true] {
-        println!("coordinator {} --dir", if has_disk { "with" } else { "without" });
-        let setup = Spawned::setup(env!("CARGO_BIN_EXE_farleaf")).servers(1).durability(Durability::None);
-        let cluster = setup.folders(has_disk).memserver_flag("--memory", "1GiB").start();
+    let setup = Spawned::setup(env!("CARGO_BIN_EXE_farleaf")).servers(1).memserver_flag("--memory", "1GiB");
+    for (name, setup) in [
+        ("as `farleaf dev --durability none` runs", setup.clone().scratch()),
+        ("with a coordinator that syncs its --dir", setup.durability(Durability::None)),
+    ] {
+        println!("{name}");
+        let cluster = setup.start();
         let objects = Client::connect(cluster.options())?.objects();
         stores(&objects)?;
         retrieves(&objects)?;

@@ -32,6 +32,8 @@ enum Command {
     Import(client::ImportArgs),
     /// Print all records of a bucket as of one moment, for import to restore.
     Export(client::ExportArgs),
+    /// Store, print or delete objects, which are large, write-once values.
+    Object(client::ObjectArgs),
     /// Create, drop or list buckets, which are independent trees.
     Bucket(client::BucketArgs),
     /// Walk every tree and verify every invariant.
@@ -70,6 +72,7 @@ impl Farleaf {
             Command::Scan(args) => args.run(),
             Command::Import(args) => args.run(),
             Command::Export(args) => args.run(),
+            Command::Object(args) => args.run(),
             Command::Bucket(args) => args.run(),
             Command::Check(target) => client::check(&target),
             Command::Vacuum(target) => client::vacuum(&target),

@@ -44,6 +44,7 @@ pub trait File: Send + Sync {
 pub struct Folder {
     path: PathBuf,
     locked: fs::File,
+    is_scratch: bool,
 }
 
 impl Folder {
@@ -56,7 +57,7 @@ impl Folder {
         create_durably(&path).map_err(failed)?;
         let locked = fs::File::open(&path).map_err(failed)?;
         match locked.try_lock() {
-            Ok(()) => Ok(Self { path, locked }),
+            Ok(()) => Ok(Self { path, locked, is_scratch: false }),
             Err(fs::TryLockError::Error(error)) => Err(failed(error)),
             Err(fs::TryLockError::WouldBlock) => Err(ErrorKind::Setup.because(format_args!(
                 "{} is in use by another process; stop that one, or give each server its own --dir",
@@ -65,10 +66,16 @@ impl Folder {
         }
     }
 
+    /// Never syncs a file, so the folder outlives its process but must not be used after its host has crashed.
+    #[must_use]
+    pub fn scratch(self) -> Self {
+        Self { is_scratch: true, ..self }
+    }
+
     fn open_with(&self, name: &str, create: bool) -> io::Result<Box<dyn File>> {
         let mut options = fs::OpenOptions::new();
         options.read(true).write(true).create(create).truncate(create).mode(0o600);
-        Ok(Box::new(options.open(self.path.join(name))?))
+        Ok(Box::new(OpenFile { file: options.open(self.path.join(name))?, is_scratch: self.is_scratch }))
     }
 }
 
@@ -114,24 +121,29 @@ impl Disk for Folder {
     }
 }
 
-impl File for fs::File {
+struct OpenFile {
+    file: fs::File,
+    is_scratch: bool,
+}
+
+impl File for OpenFile {
     fn bytes(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        self.read_exact_at(into, offset)
+        self.file.read_exact_at(into, offset)
     }
 
     fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()> {
-        self.write_all_at(from, offset)
+        self.file.write_all_at(from, offset)
     }
 
     fn truncate(&self, bytes: u64) -> io::Result<()> {
-        self.set_len(bytes)
+        self.file.set_len(bytes)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_data()
+        if self.is_scratch { Ok(()) } else { self.file.sync_data() }
     }
 }

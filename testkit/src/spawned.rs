@@ -51,7 +51,6 @@ pub struct SpawnedSetup {
     memservers: usize,
     computes: usize,
     token: Option<String>,
-    has_folders: bool,
     /// By subcommand and name. A switch has no value.
     flags: BTreeMap<(&'static str, String), Option<String>>,
 }
@@ -88,10 +87,11 @@ impl SpawnedSetup {
         self
     }
 
-    /// With data folders, or without any, which needs durability `none`.
+    /// With durability `none` and a coordinator that does not sync its folder, as `farleaf dev` has.
     #[must_use]
-    pub fn folders(self, has_folders: bool) -> Self {
-        Self { has_folders, ..self }
+    pub fn scratch(mut self) -> Self {
+        self.flags.insert(("coordinator", "--scratch".to_owned()), None);
+        self.durability(Durability::None)
     }
 
     /// With a cluster token.
@@ -170,7 +170,6 @@ impl Spawned {
             memservers: 0,
             computes: 0,
             token: None,
-            has_folders: true,
             flags: BTreeMap::new(),
         }
         .servers(2)
@@ -264,7 +263,7 @@ impl Spawned {
             "--http",
             &self.http(role),
         ]);
-        if self.setup.has_folders && !matches!(role, Role::Compute(_)) {
+        if !matches!(role, Role::Compute(_)) {
             command.arg("--dir").arg(self.folder(role));
         }
         for ((_, flag), value) in

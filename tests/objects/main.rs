@@ -28,6 +28,7 @@ macro_rules! on_every_fabric {
 
 mod actor;
 mod basics;
+mod command;
 mod processes;
 mod restarts;
 mod space;

@@ -87,7 +87,7 @@ fn twenty_rounds_run_in_twice_the_live_data_while_writers_are_killed(fabric: Fab
 
 #[test]
 fn a_pin_outlives_the_coordinator_and_dies_with_its_holder() {
-    let mut cluster = setup(FabricKind::Shm).start();
+    let mut cluster = setup(FabricKind::Shm).scratch().start();
     Client::from(cluster.connect()).objects().store("key", pattern(1, MIB)).unwrap();
     let mut viewer = actor::spawn(&cluster, "viewer", "key", 1);
     cluster.restart(Role::Coordinator);

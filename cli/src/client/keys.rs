@@ -33,7 +33,11 @@ pub struct PutArgs {
 impl PutArgs {
     pub fn run(self) -> Outcome {
         let value = match &self.file {
-            Some(path) => read_value(path, Limits::default().value_bytes as u64)?,
+            Some(path) => read_input(
+                path,
+                Limits::default().value_bytes as u64,
+                "a value; split it, or store it as an object",
+            )?,
             None => self.value.unwrap_or_default().into_vec(),
         };
         self.target.with_bucket(|_, bucket| Ok(block_on(bucket.put(self.key.as_bytes(), &*value))?))
@@ -53,12 +57,7 @@ pub struct KeyArgs {
 impl KeyArgs {
     pub fn get(self) -> Outcome {
         let value = self.target.with_bucket(|_, bucket| Ok(block_on(bucket.get(self.key.as_bytes()))?))?;
-        let (value, mut out) = (value.ok_or_else(|| self.missing())?, io::stdout().lock());
-        let end = if out.is_terminal() { "\n" } else { "" };
-        out.write_all(&value)
-            .and_then(|()| out.write_all(end.as_bytes()))
-            .and_then(|()| out.flush())
-            .map_err(Failure::output)
+        print_value(&value.ok_or_else(|| self.missing())?)
     }
 
     pub fn delete(self) -> Outcome {
@@ -70,6 +69,16 @@ impl KeyArgs {
     fn missing(&self) -> Failure {
         Failure::negative(format_args!("there is no key \"{}\"", escaped(self.key.as_bytes())))
     }
+}
+
+/// Prints the bytes, and a newline only on a terminal.
+pub fn print_value(value: &[u8]) -> Outcome {
+    let mut out = io::stdout().lock();
+    let end = if out.is_terminal() { "\n" } else { "" };
+    out.write_all(value)
+        .and_then(|()| out.write_all(end.as_bytes()))
+        .and_then(|()| out.flush())
+        .map_err(Failure::output)
 }
 
 /// Opens a file, or standard input for `-`. Gives its length too, unless it is a pipe or the like.
@@ -87,8 +96,8 @@ pub fn open_input(path: &Path) -> Outcome<(File, Option<u64>)> {
     open().map_err(|error| Failure::usage(format_args!("cannot open {}: {error}", path.display())))
 }
 
-/// Reads all of an input. A file that is too long is refused unread.
-fn read_value(path: &Path, bytes_max: u64) -> Outcome<Vec<u8>> {
+/// Reads all of an input. A file that is too long is refused unread, as too long for `purpose`.
+pub fn read_input(path: &Path, bytes_max: u64, purpose: &str) -> Outcome<Vec<u8>> {
     let ((file, length), mut value) = (open_input(path)?, Vec::new());
     let fits = |bytes| bytes <= bytes_max;
     if length.is_none_or(fits) {
@@ -100,7 +109,7 @@ fn read_value(path: &Path, bytes_max: u64) -> Outcome<Vec<u8>> {
         }
     }
     Err(Failure::usage(format_args!(
-        "{} is longer than the limit of {} for a value; split it, or store it as an object",
+        "{} is longer than the limit of {} for {purpose}",
         path.display(),
         format_size(bytes_max)
     )))

@@ -48,7 +48,8 @@ impl Roster {
         let coordinator = reserve_for_coordinator(plan.coordinator_port)?;
         let mut member = verbs_arguments(plan);
         member.push(format!("--coordinator={}", coordinator.address()));
-        let settings = SettingsFlags::arguments(&plan.settings);
+        let mut settings = SettingsFlags::arguments(&plan.settings);
+        settings.extend((!durable).then(|| "--scratch".to_owned()));
         let mut children = vec![child(plan, "coordinator", None, coordinator, Some(home), settings)?];
         for index in 0..count_memservers(plan) {
             let home = durable.then(|| memserver_folder(&plan.dir, index));

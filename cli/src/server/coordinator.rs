@@ -15,18 +15,21 @@ use super::life::{Life, ServerFlags};
 use super::listen::Port;
 use super::metrics::Page;
 use super::state::Role;
-use crate::exit::Outcome;
+use crate::exit::{Failure, Outcome};
 use crate::flags::TokenFlags;
 
 const DEFAULT_HTTP_PORT: u16 = 7480;
 
-/// Farleaf's coordinator: it keeps the cluster's settings, members, regions and buckets.
+/// Farleaf's coordinator: it keeps the cluster's settings, members, regions, buckets and objects.
 #[derive(Parser)]
 #[command(name = "farleaf-coordinator", version)]
 pub struct CoordinatorArgs {
     /// Its data folder. Only durability none can do without one.
     #[arg(long, env = "FARLEAF_DIR")]
     dir: Option<PathBuf>,
+    /// Do not sync the folder, which `farleaf dev` clears at each start. Only with durability none.
+    #[arg(long, hide = true, requires = "dir")]
+    scratch: bool,
     /// Where to listen.
     #[arg(long, env = "FARLEAF_LISTEN", value_name = "HOST:PORT", default_value = Options::DEFAULT_COORDINATOR)]
     listen: String,
@@ -87,6 +90,9 @@ impl CoordinatorArgs {
     pub fn run(self) -> Outcome {
         let settings = self.settings.settings(self.memservers);
         settings.validate()?;
+        if self.scratch && settings.durability != Durability::None {
+            return Err(Failure::usage("--scratch needs --durability none"));
+        }
         let life = Life::begin("coordinator", DEFAULT_HTTP_PORT, &self.server, self.token.token()?)?;
         let port = Port::bind("--listen", &self.listen, self.server.reach_with(&life.token))?;
         let disk = self
@@ -94,6 +100,7 @@ impl CoordinatorArgs {
             .as_deref()
             .map(Folder::open)
             .transpose()?
+            .map(|folder| if self.scratch { folder.scratch() } else { folder })
             .map(|folder| Arc::new(folder) as Arc<dyn Disk>);
         Ok(life.run(&port.address.to_string(), async {
             let coordinator =
