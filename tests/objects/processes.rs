@@ -11,7 +11,7 @@ use crate::support::*;
 on_every_fabric!(
     one_racer_wins_and_nothing_leaks,
     one_racer_wins_with_the_coordinator_killed_at_each_step,
-    twenty_rounds_run_in_twice_the_live_data_while_writers_are_killed,
+    rounds_run_in_twice_the_live_data_while_writers_are_killed,
 );
 
 pub fn setup(fabric: FabricKind) -> SpawnedSetup {
@@ -61,10 +61,11 @@ fn race(fabric: FabricKind, after_each_step: fn(&mut Spawned)) {
     assert_eq!(totals(&client).used_bytes, empty);
 }
 
-fn twenty_rounds_run_in_twice_the_live_data_while_writers_are_killed(fabric: FabricKind) {
+fn rounds_run_in_twice_the_live_data_while_writers_are_killed(fabric: FabricKind) {
     let cluster = setup(fabric).servers(2).durability(Durability::None).start();
     let client = Client::from(cluster.connect());
-    for round in 0..20 {
+    // The guest of the verbs tests is emulated. Four rounds still write the pool over twice.
+    for round in 0..if fabric == FabricKind::Verbs { 4 } else { 20 } {
         let mut writer = actor::spawn(&cluster, "writer", "victim", round);
         let keys: Vec<_> = (0..16).map(|index| format!("{round}/{index}")).collect();
         for (index, key) in (0..).zip(&keys) {
