@@ -27,5 +27,5 @@ pub use blocking::{Bucket, Buffer, Client, Objects, Scan, Snapshot, Transaction}
 pub use farleaf_compute::{
     Attributes, CheckReport, ClusterStatus, Cost, Durability, Error, ErrorKind, FabricKind, Item, KeyRange,
     MemoryUse, Meter, Metrics, OBJECT_BYTES_MAX, ObjectFigures, Observed, Operation, OperationMetrics,
-    Options, Result, ServerFigures, ServerStatus, SweepReport, Token, VerbsOptions, Version, View,
+    Options, Result, ServerFigures, ServerStatus, Summary, SweepReport, Token, VerbsOptions, Version, View,
 };

@@ -17,4 +17,6 @@
 //! # });
 //! ```
 
-pub use farleaf_compute::{Bucket, Buffer, Client, Objects, Retry, Scan, Snapshot, Transaction, block_on};
+pub use farleaf_compute::{
+    Bucket, Buffer, Client, Deferred, Objects, Retry, Scan, Snapshot, Transaction, block_on,
+};

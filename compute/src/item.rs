@@ -55,14 +55,39 @@ impl Item<&[u8]> {
     }
 }
 
+/// What a key's entry says of its value. Finding that out never reads a large value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Summary {
+    /// The value's length.
+    pub len: usize,
+    /// Its type and deadline.
+    pub attributes: Attributes,
+}
+
+impl Summary {
+    pub(crate) fn of(item: &Item) -> Self {
+        Self { len: item.value.len(), attributes: item.attributes }
+    }
+}
+
 /// What a key held at one moment, for a later write that depends on it.
 #[derive(Clone, Debug)]
-pub struct Observed {
+pub struct Observed<T = Item> {
     /// The value, unless the key was absent or had expired.
-    pub item: Option<Item>,
+    pub item: Option<T>,
     /// Changes with every write of the key, and sometimes without one.
     pub version: Version,
     pub(crate) stored: Option<StoredBuf>,
+}
+
+impl<T> Observed<T> {
+    /// The item, and the observation without it.
+    pub fn into_parts(self) -> (Option<T>, Observed<()>) {
+        let rest =
+            Observed { item: self.item.as_ref().map(drop), version: self.version, stored: self.stored };
+        (self.item, rest)
+    }
 }
 
 /// What came of reading the value that an entry stores.
@@ -201,6 +226,42 @@ impl Op<'_> {
         Ok(Observed { item, version: seen.version(), stored: seen.stored().map(StoredBuf::from) })
     }
 
+    /// `None` if the value expired by `now_ms`, or by now if that is not given.
+    pub fn summary(
+        &self,
+        key: &[u8],
+        stored: Option<Stored<'_>>,
+        now_ms: Option<u64>,
+    ) -> Result<Option<Summary>> {
+        let Some(stored) = stored else { return Ok(None) };
+        let Value { tag, expires_ms, body } = self.parse_value(key, stored)?;
+        let is_alive = expires_ms.is_none_or(|ms| ms > now_ms.unwrap_or_else(|| self.runtime().wall_ms()));
+        Ok(is_alive.then(|| Summary { len: body.bytes(), attributes: Attributes { tag, expires_ms } }))
+    }
+
+    #[boxed]
+    pub async fn summarize(&self, key: &[u8]) -> Result<Observed<Summary>> {
+        self.check_key(key)?;
+        let seen = persist!(self, self.settled(key).await)?;
+        let item = self.summary(key, seen.stored(), None)?;
+        Ok(Observed { item, version: seen.version(), stored: seen.stored().map(StoredBuf::from) })
+    }
+
+    /// Gives the value `old` another deadline, if the key still holds it. Its pieces stay where they are.
+    #[boxed]
+    pub async fn set_deadline(
+        &self,
+        key: &[u8],
+        old: &StoredBuf,
+        expires_ms: Option<u64>,
+    ) -> Result<Verdict> {
+        let new = Value { expires_ms, ..self.parse_value(key, old.get())? }.encode();
+        persist!(
+            self,
+            self.write_past_intents(Change::swap(key, Some(old.get()), Some(new.get())), None).await
+        )
+    }
+
     #[inline]
     pub fn is_inline(&self, item: Item<&[u8]>) -> bool {
         item.value.len() <= self.geometry().inline_bytes_max
@@ -247,11 +308,15 @@ impl Op<'_> {
             None => None,
         };
         let change = Change { key, condition, effect: Effect::Store(encoded.as_ref().map(Encoded::stored)) };
+        self.write_past_intents(change, encoded.as_ref().and_then(Encoded::staged)).await
+    }
+
+    async fn write_past_intents(&self, change: Change<'_>, staged: Option<&Staged>) -> Result<Verdict> {
         loop {
-            let outcome = self.write(change, encoded.as_ref().and_then(Encoded::staged)).await?;
+            let outcome = self.write(change, staged).await?;
             match &outcome.verdict {
                 Verdict::Refused(Some(found)) if found.get().form.is_intent() => {
-                    self.resolve(key, found.get()).await?
+                    self.resolve(change.key, found.get()).await?
                 }
                 Verdict::Applied { .. } => return self.acknowledge(&outcome).await.map(|()| outcome.verdict),
                 _ => {
@@ -267,6 +332,10 @@ impl Op<'_> {
     /// In `sync` mode, waits for a write that has been applied. If that fails, a crash may yet undo it.
     pub async fn acknowledge(&self, outcome: &Outcome) -> Result<()> {
         if self.cluster.settings.durability != Durability::Sync || Bug::AckBeforeSync.is_on() {
+            return Ok(());
+        }
+        if let Some(deferred) = self.deferred {
+            deferred.note(&outcome.session, outcome.stamp);
             return Ok(());
         }
         let durable = self.await_durable(&outcome.session, outcome.stamp).await;

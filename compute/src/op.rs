@@ -15,11 +15,11 @@ use farleaf_fabric::{Batch, InFlight, Role, Verb};
 use farleaf_layout::{BOARD_ROW_BYTES, BoardRow, Geometry, RecordWriter, Seat, ServerId, Stamp};
 use futures_util::future::try_join_all;
 
-use crate::Meter;
 use crate::cluster::Cluster;
 use crate::finish::Finish;
 use crate::metrics::{Begun, Operation};
 use crate::session::Session;
+use crate::{Deferred, Meter};
 
 /// Evaluates a step again for as long as it is unavailable and the deadline allows.
 macro_rules! persist {
@@ -57,7 +57,13 @@ impl Call {
     }
 
     pub fn op(&self) -> Op<'_> {
-        Op { cluster: &self.cluster, tree: self.tree, deadline: &self.deadline, meter: self.meter.as_ref() }
+        Op {
+            cluster: &self.cluster,
+            tree: self.tree,
+            deadline: &self.deadline,
+            meter: self.meter.as_ref(),
+            deferred: None,
+        }
     }
 }
 
@@ -67,6 +73,8 @@ pub struct Op<'a> {
     pub tree: TreeRef,
     pub deadline: &'a Deadline,
     pub meter: Option<&'a Arc<Meter>>,
+    /// Takes the waits that only the caller's answer needs.
+    pub deferred: Option<&'a Deferred>,
 }
 
 impl<'a> Op<'a> {
@@ -283,8 +291,12 @@ impl<'a> Op<'a> {
     }
 
     /// In `sync` mode, waits until what a caller is about to be told is durable.
-    pub async fn await_safe_to_tell(&self, session: &Session, stamp: Stamp) -> Result<()> {
+    pub async fn await_safe_to_tell(&self, session: &Arc<Session>, stamp: Stamp) -> Result<()> {
         if self.is_safe_to_tell(session, stamp) {
+            return Ok(());
+        }
+        if let Some(deferred) = self.deferred {
+            deferred.note(session, stamp);
             return Ok(());
         }
         Mark::ReadWait.hit();

@@ -11,9 +11,9 @@ use futures_util::future::{join_all, try_join_all};
 
 use super::Scan;
 use super::client::Connection;
-use crate::op::{Call, Op};
+use crate::op::{Call, Op, persist};
 use crate::tree::{Condition, Verdict};
-use crate::{Attributes, Item, KeyRange, Meter, Observed, Operation};
+use crate::{Attributes, Deferred, Item, KeyRange, Meter, Observed, Operation, Summary, Version};
 
 /// How many operations of a batch are in flight at once.
 const BATCH_IN_FLIGHT: usize = 64;
@@ -27,6 +27,7 @@ pub struct Bucket {
     pub(super) connection: Arc<Connection>,
     pub(super) tree: TreeRef,
     meter: Option<Arc<Meter>>,
+    deferred: Option<Arc<Deferred>>,
     is_never_dropped: bool,
 }
 
@@ -38,7 +39,7 @@ impl fmt::Debug for Bucket {
 
 impl Bucket {
     pub(super) fn new(connection: Arc<Connection>, tree: TreeRef) -> Self {
-        Self { connection, tree, meter: None, is_never_dropped: false }
+        Self { connection, tree, meter: None, deferred: None, is_never_dropped: false }
     }
 
     pub(super) fn sibling(&self, tree: TreeRef) -> Self {
@@ -52,7 +53,8 @@ impl Bucket {
 
     #[inline]
     pub(super) fn op<'a>(&'a self, deadline: &'a Deadline) -> Op<'a> {
-        Op { cluster: &self.connection.cluster, tree: self.tree, deadline, meter: self.meter.as_ref() }
+        let (meter, deferred) = (self.meter.as_ref(), self.deferred.as_deref());
+        Op { cluster: &self.connection.cluster, tree: self.tree, deadline, meter, deferred }
     }
 
     pub(super) fn call(&self) -> Call {
@@ -71,6 +73,32 @@ impl Bucket {
     #[must_use]
     pub fn never_cancelled(&self) -> Self {
         Self { is_never_dropped: true, ..self.clone() }
+    }
+
+    /// A handle whose reads, and whose writes if it is [`Self::never_cancelled`], take effect as usual but do not
+    /// wait for the disk. A crash can undo what they return, so tell nobody until [`Self::await_deferred`] succeeds.
+    #[must_use]
+    pub fn deferring(&self, deferred: Arc<Deferred>) -> Self {
+        Self { deferred: Some(deferred), ..self.clone() }
+    }
+
+    /// Does all the waiting that was put off. If that fails, any of those results may be untrue.
+    #[boxed]
+    pub async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
+        let (deadline, waits) = (self.deadline(), deferred.take());
+        let op = self.op(&deadline);
+        let waiting: Vec<_> =
+            waits.iter().map(|(session, stamp)| op.await_durable(session, *stamp)).collect();
+        try_join_all(waiting).await.map(drop).map_err(|error| ErrorKind::OutcomeUnknown.because(error))
+    }
+
+    /// Waits until no crash can undo what was read at `version`, even in `buffered` mode. It fails with
+    /// `Conflict` if one may have already.
+    #[boxed]
+    pub async fn await_durable(&self, version: Version) -> Result<()> {
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        persist!(op, version.await_durable(op).await)
     }
 
     /// The value of `key`.
@@ -129,6 +157,31 @@ impl Bucket {
         let deadline = self.deadline();
         let op = self.op(&deadline);
         op.begin(Operation::Get).end(op.observe(key.as_ref()).await)
+    }
+
+    /// Like [`Self::observe`], with the value's length in place of its bytes.
+    pub async fn summarize(&self, key: impl AsRef<[u8]>) -> Result<Observed<Summary>> {
+        let deadline = self.deadline();
+        let op = self.op(&deadline);
+        op.begin(Operation::Get).end(op.summarize(key.as_ref()).await)
+    }
+
+    /// Changes the deadline of `key`, if it holds just the value that was observed. Returns whether it did.
+    /// A large value is not written again.
+    pub async fn set_deadline<T>(
+        &self,
+        key: impl AsRef<[u8]>,
+        observed: &Observed<T>,
+        expires_ms: Option<u64>,
+    ) -> Result<bool> {
+        let (Some(_), Some(old)) = (&observed.item, observed.stored.clone()) else { return Ok(false) };
+        let (key, deadline, call) = (key.as_ref().to_vec(), self.deadline(), self.call());
+        let op = self.op(&deadline);
+        let verdict = match self.is_never_dropped {
+            true => op.set_deadline(&key, &old, expires_ms).await?,
+            false => op.finish(async move { call.op().set_deadline(&key, &old, expires_ms).await }).await?,
+        };
+        Ok(matches!(verdict, Verdict::Applied { .. }))
     }
 
     /// Stores `value` under `key`.
@@ -214,10 +267,10 @@ impl Bucket {
     }
 
     /// Stores `item` or deletes the key, if it holds just what it held when it was observed. Returns whether it did.
-    pub async fn replace(
+    pub async fn replace<T>(
         &self,
         key: impl AsRef<[u8]>,
-        observed: &Observed,
+        observed: &Observed<T>,
         item: Option<Item<&[u8]>>,
     ) -> Result<bool> {
         let stored = observed.stored.as_ref().map(StoredBuf::get);

@@ -8,7 +8,7 @@ use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{
     self, BeginTree, BucketName, CreateBucket, Describe, DropBucket, ListBuckets, OpenBucket,
 };
-use farleaf_common::{Deadline, Error, ErrorKind, FabricKind, Result, Runtime, Settings, System};
+use farleaf_common::{Deadline, Durability, Error, ErrorKind, FabricKind, Result, Runtime, Settings, System};
 use farleaf_fabric::{Fabric, FabricError, Role, Verb};
 use farleaf_layout::{ServerId, TreeId};
 use futures_util::future::join_all;
@@ -92,6 +92,16 @@ impl Client {
     #[doc(hidden)]
     pub fn settings(&self) -> Settings {
         self.cluster().settings
+    }
+
+    /// When the cluster acknowledges writes.
+    pub fn durability(&self) -> Durability {
+        self.cluster().settings.durability
+    }
+
+    /// How this client reaches the cluster's memory.
+    pub fn fabric(&self) -> FabricKind {
+        self.cluster().options.fabric.unwrap_or(self.cluster().settings.fabric)
     }
 
     /// The memory that the cache takes now.

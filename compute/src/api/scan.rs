@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
-use farleaf_layout::Form;
+use farleaf_layout::{Form, Stored};
 
 use super::Bucket;
 use super::snapshot::Cut;
 use crate::item::Loaded;
 use crate::op::persist;
 use crate::tree::Cursor;
-use crate::{Attributes, Item, KeyRange, Operation};
+use crate::{Attributes, Item, KeyRange, Operation, Summary};
 
 /// The pairs in a range of keys.
 ///
@@ -74,6 +74,28 @@ impl Scan {
         Ok(None)
     }
 
+    /// The next key, with the length and attributes of its value.
+    pub async fn next_summary(&mut self) -> Result<Option<(&[u8], Summary)>> {
+        while self.remaining > 0 {
+            self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;
+            if !self.is_pending {
+                break;
+            }
+            let summary = match self.cursor.entry().stored {
+                Stored { form: Form::PLAIN, bytes } => {
+                    Some(Summary { len: bytes.len(), attributes: Attributes::default() })
+                }
+                _ => self.summarize().await?,
+            };
+            self.is_pending = false;
+            if let Some(summary) = summary {
+                self.remaining -= 1;
+                return Ok(Some((self.cursor.entry().key, summary)));
+            }
+        }
+        Ok(None)
+    }
+
     /// All the remaining pairs.
     pub async fn collect(mut self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
         let mut pairs = Vec::new();
@@ -89,6 +111,20 @@ impl Scan {
         let deadline = self.bucket.deadline();
         let op = self.bucket.op(&deadline);
         op.begin(Operation::Scan).end(self.cursor.advance(op).await)
+    }
+
+    #[boxed]
+    async fn summarize(&mut self) -> Result<Option<Summary>> {
+        let (deadline, entry) = (self.bucket.deadline(), self.cursor.entry());
+        let op = self.bucket.op(&deadline);
+        if let Some(cut) = &self.cut {
+            let stored = persist!(op, op.meaning_as_of(entry.key, entry.stored, cut.epoch).await)?;
+            return op.summary(entry.key, stored, Some(cut.wall_ms));
+        }
+        match op.summary(entry.key, Some(entry.stored).filter(|stored| !stored.form.is_intent()), None)? {
+            None => Ok(op.summarize(entry.key).await?.item),
+            found => Ok(found),
+        }
     }
 
     /// Reads a value that is not just its entry's bytes. `None` if it turns out that there is none.

@@ -20,7 +20,7 @@ use crate::{Attributes, KeyRange, Operation};
 pub(super) struct Cut {
     pub epoch: u64,
     /// Keys expire as of this moment.
-    wall_ms: u64,
+    pub wall_ms: u64,
     sessions: Vec<Arc<Session>>,
     call: Call,
 }

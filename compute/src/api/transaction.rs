@@ -4,13 +4,20 @@ use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Error, ErrorKind, Result};
 use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId};
+use futures_util::future::try_join_all;
 
 use super::Bucket;
 use crate::item::Loaded;
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
-use crate::{Item, KeyRange, Operation};
+use crate::{Item, KeyRange, Operation, Summary};
+
+/// How many keys [`Transaction::prefetch`] reads at once.
+const READS_IN_FLIGHT: usize = 64;
+
+/// A key, with its value unless only a summary was asked for.
+type Row = (Vec<u8>, Summary, Vec<u8>);
 
 /// Reads and writes of any keys in any buckets, which take effect together or not at all.
 ///
@@ -42,7 +49,7 @@ impl Transaction {
         let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
         let op = self.owner.op(&deadline).on(bucket.tree);
         if let Some(written) = self.draft.writes.get(&key) {
-            return Ok(unexpired(op, written));
+            return Ok(unexpired(op, written).cloned());
         }
         if let Some((stored, _)) = self.draft.reads.keys.get(&key) {
             return load(op, &key.1, stored.as_ref().map(StoredBuf::get)).await;
@@ -51,6 +58,35 @@ impl Transaction {
         let observed = op.begin(Operation::Get).end(op.observe(&key.1).await)?;
         self.draft.reads.keys.insert(key, (observed.stored, observed.version));
         Ok(observed.item)
+    }
+
+    /// The length and attributes of the value of `key`.
+    pub async fn summarize(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Summary>> {
+        self.prefetch(bucket, &[key.as_ref()]).await?;
+        let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
+        let op = self.owner.op(&deadline);
+        match self.draft.writes.get(&key) {
+            Some(written) => Ok(unexpired(op, written).map(Summary::of)),
+            None => op.summary(&key.1, self.draft.reads.keys[&key].0.as_ref().map(StoredBuf::get), None),
+        }
+    }
+
+    /// Reads `keys` many at a time, so that asking for each of them afterwards takes no round trip, unless its
+    /// value is large. They all count as read.
+    #[boxed]
+    pub async fn prefetch<'k>(&mut self, bucket: &Bucket, keys: &[&'k [u8]]) -> Result<()> {
+        for keys in keys.chunks(READS_IN_FLIGHT) {
+            let (deadline, draft) = (self.owner.deadline(), &self.draft);
+            let op = self.owner.op(&deadline).on(bucket.tree);
+            let mut unread: Vec<_> = keys.iter().map(|key| (bucket.tree, key.to_vec())).collect();
+            unread.retain(|key| !draft.writes.contains_key(key) && !draft.reads.keys.contains_key(key));
+            let reads: Vec<_> = unread.iter().map(|(_, key)| op.summarize(key)).collect();
+            for (observed, key) in try_join_all(reads).await?.into_iter().zip(unread) {
+                self.expect_room_to_read()?;
+                self.draft.reads.keys.insert(key, (observed.stored, observed.version));
+            }
+        }
+        Ok(())
     }
 
     /// The version at which this transaction read `key`, if it did.
@@ -101,12 +137,8 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        Ok(self
-            .scan(bucket, range.into(), false, limit)
-            .await?
-            .into_iter()
-            .map(|(key, item)| (key, item.value))
-            .collect())
+        let rows = self.scan(bucket, range.into(), false, limit, true).await?;
+        Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
     }
 
     /// The last `limit` pairs in a range of keys, from the last one down.
@@ -116,12 +148,35 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        Ok(self
-            .scan(bucket, range.into(), true, limit)
-            .await?
+        let rows = self.scan(bucket, range.into(), true, limit, true).await?;
+        Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
+    }
+
+    /// Like [`Self::range`] or [`Self::range_reverse`], with the attributes of the values.
+    pub async fn range_items(
+        &mut self,
+        bucket: &Bucket,
+        range: impl Into<KeyRange>,
+        reverse: bool,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Item)>> {
+        let rows = self.scan(bucket, range.into(), reverse, limit, true).await?;
+        Ok(rows
             .into_iter()
-            .map(|(key, item)| (key, item.value))
+            .map(|(key, Summary { attributes, .. }, value)| (key, Item { value, attributes }))
             .collect())
+    }
+
+    /// Like [`Self::range_items`], with the lengths of the values in place of their bytes.
+    pub async fn range_summaries(
+        &mut self,
+        bucket: &Bucket,
+        range: impl Into<KeyRange>,
+        reverse: bool,
+        limit: usize,
+    ) -> Result<Vec<(Vec<u8>, Summary)>> {
+        let rows = self.scan(bucket, range.into(), reverse, limit, false).await?;
+        Ok(rows.into_iter().map(|(key, summary, _)| (key, summary)).collect())
     }
 
     #[boxed]
@@ -131,7 +186,8 @@ impl Transaction {
         range: KeyRange,
         reverse: bool,
         limit: usize,
-    ) -> Result<Vec<(Vec<u8>, Item)>> {
+        with_values: bool,
+    ) -> Result<Vec<Row>> {
         if range.is_empty() || limit == 0 {
             return Ok(Vec::new());
         }
@@ -150,20 +206,27 @@ impl Transaction {
             };
             let written = own.next_if(|(key, _)| is_first(key));
             let Some(key) = written.map(|(key, _)| key.to_vec()).or(stored_key.clone()) else { break };
-            let mut item = written.and_then(|(_, item)| unexpired(op, item));
+            let value_of = |item: &Item| if with_values { item.value.clone() } else { Vec::new() };
+            let mut item = written
+                .and_then(|(_, item)| unexpired(op, item))
+                .map(|item| (Summary::of(item), value_of(item)));
             if stored_key.as_ref() == Some(&key) {
                 let stored = settle(op, &key, cursor.entry().stored).await?;
-                read.add(&key, stored.as_ref().map(StoredBuf::get));
+                let stored = stored.as_ref().map(StoredBuf::get);
+                read.add(&key, stored);
                 if written.is_none() {
-                    item = load(op, &key, stored.as_ref().map(StoredBuf::get)).await?;
+                    item = match with_values {
+                        true => load(op, &key, stored).await?.map(|item| (Summary::of(&item), item.value)),
+                        false => op.summary(&key, stored, None)?.map(|summary| (summary, Vec::new())),
+                    };
                 }
                 cursor.wanted = Some(limit - pairs.len());
                 has_entry = pairs.len() + usize::from(item.is_some()) < limit && cursor.advance(op).await?;
             }
-            pairs.extend(item.map(|item| (key, item)));
+            pairs.extend(item.map(|(summary, value)| (key, summary, value)));
         }
         // Only the part that was returned has to stay the same.
-        if let Some((last, _)) = pairs.last().filter(|_| pairs.len() == limit) {
+        if let Some((last, ..)) = pairs.last().filter(|_| pairs.len() == limit) {
             read.range = if reverse { read.range.intersect(last..) } else { read.range.intersect(..=last) };
         }
         read.versions = cursor.versions.unwrap_or_default();
@@ -196,12 +259,10 @@ fn too_large() -> Error {
     ))
 }
 
-fn unexpired(op: Op<'_>, item: &Option<Item>) -> Option<Item> {
-    item.as_ref()
-        .filter(|item| {
-            item.attributes.expires_ms.is_none_or(|expires_ms| expires_ms > op.runtime().wall_ms())
-        })
-        .cloned()
+fn unexpired<'i>(op: Op<'_>, item: &'i Option<Item>) -> Option<&'i Item> {
+    item.as_ref().filter(|item| {
+        item.attributes.expires_ms.is_none_or(|expires_ms| expires_ms > op.runtime().wall_ms())
+    })
 }
 
 /// The writes in a range that is not empty, lazily, since the caller may want only the first.

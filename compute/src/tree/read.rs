@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::{Bug, Mark, Result};
+use farleaf_common::{Bug, ErrorKind, Mark, Result};
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{
     Entry, Header, Node, NodeRef, ServerId, Slot, Stamp, Stored, Target, Unreadable, word_at,
@@ -73,6 +73,17 @@ pub struct Version {
 }
 
 impl Version {
+    /// Waits until no crash can undo the write of this version.
+    pub(crate) async fn await_durable(self, op: Op<'_>) -> Result<()> {
+        let session = op.session(self.server).await?;
+        if session.id.incarnation != self.incarnation {
+            return Err(
+                ErrorKind::Conflict.because(format_args!("{} has restarted; read again", self.server))
+            );
+        }
+        op.await_durable(&session, self.stamp).await
+    }
+
     pub(super) fn new(session: &Session, stamp: Stamp) -> Self {
         Self { server: session.server, incarnation: session.id.incarnation, stamp }
     }

@@ -1,0 +1,36 @@
+//! Waits for the disk that a caller has put off, so that many operations in a row share one sync.
+
+use std::sync::Arc;
+
+use farleaf_layout::Stamp;
+use parking_lot::Mutex;
+
+use crate::session::Session;
+
+/// What the results of some operations rest on. See [`Bucket::deferring`](crate::Bucket::deferring).
+#[derive(Default)]
+pub struct Deferred(Mutex<Vec<(Arc<Session>, Stamp)>>);
+
+impl Deferred {
+    /// Whether there is nothing to wait for.
+    pub fn is_empty(&self) -> bool {
+        self.0.lock().is_empty()
+    }
+
+    /// A writer's records become durable in order, so only its last one is kept.
+    pub(crate) fn note(&self, session: &Arc<Session>, stamp: Stamp) {
+        let mut waits = self.0.lock();
+        match waits
+            .iter_mut()
+            .find(|(other, known)| Arc::ptr_eq(other, session) && known.seat() == stamp.seat())
+        {
+            Some((_, known)) if known.position() < stamp.position() => *known = stamp,
+            Some(_) => {}
+            None => waits.push((session.clone(), stamp)),
+        }
+    }
+
+    pub(crate) fn take(&self) -> Vec<(Arc<Session>, Stamp)> {
+        std::mem::take(&mut self.0.lock())
+    }
+}
