@@ -21,7 +21,7 @@ pub struct Options {
     pub cache_bytes: usize,
     /// How long a call may wait and retry before it fails.
     pub timeout: Duration,
-    /// Whether this client helps to find memory that dead clients leaked. Short-lived ones should not.
+    /// Whether this client helps to find memory that dead clients leaked, and expired keys. Short-lived ones should not.
     pub sweeps: bool,
 }
 

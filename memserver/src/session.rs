@@ -225,7 +225,9 @@ impl Session {
         if chosen {
             (sweep.due, sweep.sweeper) = (false, Some(self.seat));
         }
+        let expire = heartbeat.can_sweep && *sweep.expirer.get_or_insert(self.seat) == self.seat;
         Pulse {
+            expire,
             usage: self.shared.usage(&state),
             frontier: state.rings.frontier(self.seat),
             read_only: state.read_only(),
@@ -277,6 +279,7 @@ impl Session {
     async fn repair(&self, attachment: &mut dyn Attachment) {
         let (shared, seat) = (&self.shared, self.seat);
         self.end_sweep(false);
+        shared.state.lock().sweep.expirer.take_if(|expirer| *expirer == seat);
         shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close_all(seat));
 
         // On shared memory this lasts for as long as the process is frozen, and its ring is drained meanwhile.

@@ -65,6 +65,8 @@ pub struct Sweep {
     pub due: bool,
     pub sweeper: Option<Seat>,
     pub not_before: Duration,
+    /// Who looks for expired keys: the first that could, until it leaves.
+    pub expirer: Option<Seat>,
 }
 
 impl State {

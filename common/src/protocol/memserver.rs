@@ -154,6 +154,8 @@ pub struct Pulse {
     pub read_only: Option<Error>,
     /// Something may have leaked: this client is to sweep, and then say [`SweepDone`].
     pub sweep: bool,
+    /// This is the one client that the server has chosen to look for expired keys.
+    pub expire: bool,
 }
 
 /// Makes every record that is now complete in any ring durable. The reply is the caller's frontier.

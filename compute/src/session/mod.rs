@@ -32,6 +32,8 @@ pub struct Session {
     pub caller: Caller,
     pub frontiers: Frontiers,
     pub usage: Mutex<Usage>,
+    /// Whether the server has chosen this client to look for expired keys.
+    pub is_expirer: AtomicBool,
     runtime: Arc<dyn Runtime>,
     read_only: ArcSwapOption<Error>,
     /// Whether that is set, for the hot path.
@@ -71,6 +73,7 @@ impl Session {
             link,
             caller,
             frontiers: Frontiers::new(map.seats, floor),
+            is_expirer: AtomicBool::new(false),
             usage: Mutex::new(usage),
             runtime: runtime.clone(),
             is_read_only: AtomicBool::new(read_only.is_some()),
@@ -91,6 +94,7 @@ impl Session {
         self.read_only.store(pulse.read_only.clone().map(Arc::new));
         self.is_read_only.store(pulse.read_only.is_some(), Relaxed);
         self.frontiers.advance(self.seat, pulse.frontier);
+        self.is_expirer.store(pulse.expire, Relaxed);
         Ok(pulse)
     }
 

@@ -10,6 +10,7 @@ use farleaf_layout::{ServerId, TreeId};
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
 
+use super::expiry::keep_expiring;
 use crate::cluster::Cluster;
 use crate::objects::keep_settled;
 use crate::op::Call;
@@ -35,6 +36,7 @@ pub async fn keep(cluster: Arc<Cluster>, mut opened: mpsc::UnboundedReceiver<Arc
         () = keep_connected(&cluster) => {}
         () = keep_tidy(&cluster) => {}
         () = keep_settled(&cluster) => {}
+        () = keep_expiring(&cluster) => {}
     }
     opened.close();
     cluster.every_session().for_each(|session| session.close());

@@ -1,6 +1,7 @@
-//! Work that no call asks for, or that spans whole trees: heartbeats, the sweep, dropping and checking.
+//! Work that no call asks for, or that spans whole trees: heartbeats, the sweep, expiry, dropping and checking.
 
 mod check;
+mod expiry;
 mod keeper;
 mod raze;
 mod sweep;
