@@ -22,6 +22,29 @@ impl Attributes {
     /// The largest tag.
     pub const TAG_MAX: u8 = Value::TAG_MAX;
 
+    /// The tag of a Redis hash.
+    pub const HASH_TAG: u8 = Self::TAG_MAX - 1;
+    /// The tag of a Redis sorted set.
+    pub const SORTED_SET_TAG: u8 = Self::TAG_MAX;
+
+    /// Whether the value is a Redis hash or sorted set, whose bytes mean something only to the Redis server.
+    /// Reads that do not return attributes refuse such a key, and scans that do not pass over it.
+    #[inline]
+    pub fn is_collection(&self) -> bool {
+        self.tag >= Self::HASH_TAG
+    }
+
+    pub(crate) fn expect_bytes(&self, key: &[u8]) -> Result<()> {
+        if !self.is_collection() {
+            return Ok(());
+        }
+        let kind = if self.tag == Self::HASH_TAG { "hash" } else { "sorted set" };
+        Err(ErrorKind::InvalidInput.because(format_args!(
+            "key \"{}\" holds a Redis {kind}, and not a string; read it with a Redis client",
+            key.escape_ascii()
+        )))
+    }
+
     /// A value of this type, with this deadline.
     pub fn new(tag: u8, expires_ms: Option<u64>) -> Self {
         Self { tag, expires_ms }

@@ -104,7 +104,8 @@ impl Bucket {
     /// The value of `key`.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let mut value = Vec::new();
-        Ok(self.get_into(key, &mut value).await?.map(|_| value))
+        let attributes = self.get_into(key.as_ref(), &mut value).await?;
+        attributes.map(|attributes| attributes.expect_bytes(key.as_ref()).map(|()| value)).transpose()
     }
 
     /// Replaces the contents of `value` with the value of `key`. With a warm cache this does not allocate.
@@ -223,7 +224,7 @@ impl Bucket {
 
     /// Stores `value` unless `key` exists. Returns whether it did.
     pub async fn insert(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<bool> {
-        Ok(self.compare_and_swap(key, None, Some(value.as_ref())).await?.is_ok())
+        Ok(self.swap(key.as_ref(), None, Some(value.as_ref())).await?.is_ok())
     }
 
     /// Deletes `key`. Returns whether it existed.
@@ -242,8 +243,19 @@ impl Bucket {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<Result<(), Option<Vec<u8>>>> {
-        let (key, new) = (key.as_ref(), new.map(Item::plain));
-        let deadline = self.deadline();
+        match self.swap(key.as_ref(), expected, new).await? {
+            Err(Some(found)) => found.attributes.expect_bytes(key.as_ref()).map(|()| Err(Some(found.value))),
+            swapped => Ok(swapped.map_err(|_| None)),
+        }
+    }
+
+    async fn swap(
+        &self,
+        key: &[u8],
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<Result<(), Option<Item>>> {
+        let (new, deadline) = (new.map(Item::plain), self.deadline());
         let op = self.op(&deadline);
         op.check_write(key, new)?;
         // Most values are plain and inline, and then this guess is right and saves a read.
@@ -256,8 +268,9 @@ impl Bucket {
         }
         loop {
             let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
-            if observed.item.as_ref().map(|item| &*item.value) != expected {
-                return Ok(Err(observed.item.map(|item| item.value)));
+            let is_collection = observed.item.as_ref().is_some_and(|item| item.attributes.is_collection());
+            if is_collection || observed.item.as_ref().map(|item| &*item.value) != expected {
+                return Ok(Err(observed.item));
             }
             if self.replace(key, &observed, new).await? {
                 return Ok(Ok(()));
@@ -290,6 +303,7 @@ impl Bucket {
         let op = self.op(&deadline);
         loop {
             let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
+            observed.item.iter().try_for_each(|item| item.attributes.expect_bytes(key))?;
             let new = change(observed.item.as_ref().map(|item| &*item.value));
             let attributes = observed.item.as_ref().map(|item| item.attributes).unwrap_or_default();
             if self

@@ -47,13 +47,17 @@ impl Scan {
         self
     }
 
-    /// The next key and value, borrowed from the scan.
+    /// The next key and value, borrowed from the scan. It passes over Redis hashes and sorted sets.
     pub async fn next(&mut self) -> Result<Option<(&[u8], &[u8])>> {
-        Ok(self.next_item().await?.map(|(key, item)| (key, item.value)))
+        Ok(self.next_of(false).await?.map(|(key, item)| (key, item.value)))
     }
 
     /// The next key, and its value with its attributes.
     pub async fn next_item(&mut self) -> Result<Option<(&[u8], Item<&[u8]>)>> {
+        self.next_of(true).await
+    }
+
+    async fn next_of(&mut self, with_collections: bool) -> Result<Option<(&[u8], Item<&[u8]>)>> {
         while self.remaining > 0 {
             self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;
             if !self.is_pending {
@@ -62,7 +66,7 @@ impl Scan {
             let is_plain = self.cursor.entry().stored.form == Form::PLAIN;
             let attributes = if is_plain { Some(Attributes::default()) } else { self.load().await? };
             self.is_pending = false;
-            if let Some(attributes) = attributes {
+            if let Some(attributes) = attributes.filter(|found| with_collections || !found.is_collection()) {
                 self.remaining -= 1;
                 let entry = self.cursor.entry();
                 return Ok(Some((

@@ -82,7 +82,8 @@ impl Cut {
     async fn get(&self, op: Op<'_>, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let (seen, mut value) = (op.lookup_as_of(key, self.epoch).await?, Vec::new());
         let Some(stored) = seen.stored() else { return Ok(None) };
-        Ok(self.load(op, key, stored, &mut value).await?.map(|_| value))
+        let attributes = self.load(op, key, stored, &mut value).await?;
+        attributes.map(|attributes| attributes.expect_bytes(key).map(|()| value)).transpose()
     }
 }
 

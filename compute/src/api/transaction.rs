@@ -11,10 +11,18 @@ use crate::item::Loaded;
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
-use crate::{Item, KeyRange, Operation, Summary};
+use crate::{Item, KeyRange, Observed, Operation, Summary};
 
 /// How many keys [`Transaction::prefetch`] reads at once.
 const READS_IN_FLIGHT: usize = 64;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Wanted {
+    /// Values, apart from Redis's collections.
+    Strings,
+    Items,
+    Summaries,
+}
 
 /// A key, with its value unless only a summary was asked for.
 type Row = (Vec<u8>, Summary, Vec<u8>);
@@ -41,7 +49,8 @@ impl Transaction {
 
     /// The value of `key`.
     pub async fn get(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        Ok(self.get_item(bucket, key).await?.map(|item| item.value))
+        let item = self.get_item(bucket, key.as_ref()).await?;
+        item.map(|item| item.attributes.expect_bytes(key.as_ref()).map(|()| item.value)).transpose()
     }
 
     /// The value of `key`, with its attributes.
@@ -94,6 +103,12 @@ impl Transaction {
         self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec())).map(|&(_, version)| version)
     }
 
+    /// Whether this transaction read `key`, and found just what `observed` did.
+    pub fn agrees_with<T>(&self, bucket: &Bucket, key: impl AsRef<[u8]>, observed: &Observed<T>) -> bool {
+        let read = self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec()));
+        read.is_some_and(|(stored, _)| *stored == observed.stored)
+    }
+
     /// Stores `value` under `key`.
     pub fn put(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.write(bucket, key.as_ref(), Some(Item::plain(value.as_ref())))
@@ -137,7 +152,7 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let rows = self.scan(bucket, range.into(), false, limit, true).await?;
+        let rows = self.scan(bucket, range.into(), false, limit, Wanted::Strings).await?;
         Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
     }
 
@@ -148,7 +163,7 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let rows = self.scan(bucket, range.into(), true, limit, true).await?;
+        let rows = self.scan(bucket, range.into(), true, limit, Wanted::Strings).await?;
         Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
     }
 
@@ -160,7 +175,7 @@ impl Transaction {
         reverse: bool,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Item)>> {
-        let rows = self.scan(bucket, range.into(), reverse, limit, true).await?;
+        let rows = self.scan(bucket, range.into(), reverse, limit, Wanted::Items).await?;
         Ok(rows
             .into_iter()
             .map(|(key, Summary { attributes, .. }, value)| (key, Item { value, attributes }))
@@ -175,7 +190,7 @@ impl Transaction {
         reverse: bool,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Summary)>> {
-        let rows = self.scan(bucket, range.into(), reverse, limit, false).await?;
+        let rows = self.scan(bucket, range.into(), reverse, limit, Wanted::Summaries).await?;
         Ok(rows.into_iter().map(|(key, summary, _)| (key, summary)).collect())
     }
 
@@ -186,7 +201,7 @@ impl Transaction {
         range: KeyRange,
         reverse: bool,
         limit: usize,
-        with_values: bool,
+        wanted: Wanted,
     ) -> Result<Vec<Row>> {
         if range.is_empty() || limit == 0 {
             return Ok(Vec::new());
@@ -206,19 +221,28 @@ impl Transaction {
             };
             let written = own.next_if(|(key, _)| is_first(key));
             let Some(key) = written.map(|(key, _)| key.to_vec()).or(stored_key.clone()) else { break };
-            let value_of = |item: &Item| if with_values { item.value.clone() } else { Vec::new() };
+            let is_wanted =
+                |(found, _): &(Summary, _)| wanted != Wanted::Strings || !found.attributes.is_collection();
+            let value_of =
+                |item: &Item| if wanted != Wanted::Summaries { item.value.clone() } else { Vec::new() };
             let mut item = written
                 .and_then(|(_, item)| unexpired(op, item))
-                .map(|item| (Summary::of(item), value_of(item)));
+                .map(|item| (Summary::of(item), value_of(item)))
+                .filter(is_wanted);
             if stored_key.as_ref() == Some(&key) {
                 let stored = settle(op, &key, cursor.entry().stored).await?;
                 let stored = stored.as_ref().map(StoredBuf::get);
                 read.add(&key, stored);
                 if written.is_none() {
-                    item = match with_values {
-                        true => load(op, &key, stored).await?.map(|item| (Summary::of(&item), item.value)),
-                        false => op.summary(&key, stored, None)?.map(|summary| (summary, Vec::new())),
-                    };
+                    item = match wanted {
+                        Wanted::Strings | Wanted::Items => {
+                            load(op, &key, stored).await?.map(|item| (Summary::of(&item), item.value))
+                        }
+                        Wanted::Summaries => {
+                            op.summary(&key, stored, None)?.map(|summary| (summary, Vec::new()))
+                        }
+                    }
+                    .filter(is_wanted);
                 }
                 cursor.wanted = Some(limit - pairs.len());
                 has_entry = pairs.len() + usize::from(item.is_some()) < limit && cursor.advance(op).await?;
