@@ -76,7 +76,8 @@ fn files_are_private_and_secrets_show_nowhere() {
     assert_private(&cluster.folder(Role::Coordinator));
     assert_private(&cluster.folder(Role::Memserver(0)));
     for role in ["coordinator", "memserver", "compute", "dev"] {
-        let help = cluster.command().args([role, "--help"]).env("FARLEAF_PASSWORD", TOKEN).output().unwrap();
+        let help =
+            cluster.command().args([role, "--help"]).env("FARLEAF_REDIS_PASSWORD", TOKEN).output().unwrap();
         let help = String::from_utf8(help.stdout).unwrap();
         assert!(help.contains("--token-file") && !help.contains(TOKEN), "{help}");
     }

@@ -34,12 +34,16 @@ impl ExportArgs {
                 true => ProgressBar::hidden(),
                 false => progress(None, "export {human_pos} records in {elapsed}"),
             };
-            let (mut records, mut with_attributes) = (0, 0);
+            let (mut records, mut with_attributes, mut collections) = (0, 0, 0);
             let cut_short =
                 |records| format!("the export is incomplete, with {} records", format_count(records));
             while let Some((key, item)) =
                 block_on(scan.next_item()).map_err(|error| error.context(cut_short(records)))?
             {
+                if item.attributes.is_collection() {
+                    collections += 1;
+                    continue;
+                }
                 writer.write(key, item.value).map_err(Failure::output)?;
                 records += 1;
                 with_attributes += u64::from(item.attributes != Attributes::default());
@@ -52,6 +56,12 @@ impl ExportArgs {
                     "warning: an export holds no types or deadlines, and {} of these keys had one",
                     format_count(with_attributes)
                 ));
+            }
+            if collections > 0 {
+                return Err(Failure::negative(format_args!(
+                    "the export has every string, but cannot hold Redis hashes and sorted sets, and lacks {} of them",
+                    format_count(collections)
+                )));
             }
             Ok(())
         })

@@ -1,17 +1,19 @@
 //! `farleaf-compute`: a long-lived client, which serves the Redis protocol and sweeps for leaked memory.
 
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::Parser;
 use farleaf_common::{BoxFuture, Result};
-use farleaf_compute::{Client, Options};
-use tokio::net::TcpListener;
+use farleaf_compute::Client;
+use farleaf_resp::{Config, Password, Server};
 
 use super::life::{Life, ServerFlags};
 use super::listen::Port;
-use super::metrics::Kind::Gauge;
+use super::metrics::Kind::{Counter, Gauge};
 use super::metrics::Page;
+use super::redis::Redis;
 use super::state::Role;
 use crate::exit::Outcome;
 use crate::flags::{ClientFlags, secret};
@@ -26,9 +28,15 @@ pub struct ComputeArgs {
     /// Where to serve the Redis protocol.
     #[arg(long, env = "FARLEAF_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:6379")]
     listen: String,
-    /// A file that holds the password for Redis clients. Without it, that is the value of FARLEAF_PASSWORD, if any.
+    /// A file that holds the password for Redis clients. Without it, that is the value of FARLEAF_REDIS_PASSWORD, if any.
     #[arg(long, env = "FARLEAF_PASSWORD_FILE", value_name = "PATH")]
     password_file: Option<PathBuf>,
+    /// Threads for Redis clients. By default half of the cores.
+    #[arg(long, env = "FARLEAF_THREADS", value_name = "N")]
+    threads: Option<NonZeroUsize>,
+    /// The most Redis connections.
+    #[arg(long, env = "FARLEAF_MAX_CONNECTIONS", value_name = "N", default_value = "10000")]
+    max_connections: NonZeroUsize,
     #[command(flatten)]
     client: ClientFlags,
     #[command(flatten)]
@@ -39,25 +47,31 @@ impl ComputeArgs {
     pub fn run(self) -> Outcome {
         let mut options = self.client.options()?;
         options.sweeps = true;
-        let password = secret(self.password_file.as_deref(), "FARLEAF_PASSWORD")?;
+        let password = secret(self.password_file.as_deref(), "FARLEAF_REDIS_PASSWORD")?;
         let life = Life::begin("compute", DEFAULT_HTTP_PORT, &self.server, options.token.clone())?;
         let reach = self
             .server
-            .reach(!password.is_empty(), "set a password with FARLEAF_PASSWORD or --password-file");
+            .reach(!password.is_empty(), "set a password with FARLEAF_REDIS_PASSWORD or --password-file");
         let port = Port::bind("--listen", &self.listen, reach)?;
+        let mut config = Config::default();
+        config.password = (!password.is_empty()).then(|| Password::new(password));
+        config.connections_max = self.max_connections.get();
+        let half_of_cores = || NonZeroUsize::new(std::thread::available_parallelism().ok()?.get() / 2);
+        let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);
         Ok(life.run(&port.address.to_string(), async {
-            let client = connect(options).await?;
-            let redis = Redis::serve(port.into_listener(&life.system)?, &client, password).await?;
+            let client = patiently(|| Client::connect(options.clone())).await?;
+            let server = patiently(|| Server::open(client.clone(), config.clone())).await?;
+            let redis = Redis::start(server, port.into_listener(&life.system)?, threads)?;
             Ok(Box::new(Compute { client, redis }) as Box<dyn Role>)
         })?)
     }
 }
 
 /// Servers start in any order, so this waits for as long as the cluster is away.
-async fn connect(options: Options) -> Result<Client> {
+async fn patiently<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
     let mut told = String::new();
     loop {
-        match Client::connect(options.clone()).await {
+        match attempt().await {
             Err(error) if error.is_retryable() => {
                 if std::mem::replace(&mut told, error.to_string()) != told {
                     tracing::info!(%error, "waiting for the cluster");
@@ -69,23 +83,6 @@ async fn connect(options: Options) -> Result<Client> {
     }
 }
 
-/// The seam for the Redis server. So far it only holds the port.
-struct Redis {
-    _listener: TcpListener,
-}
-
-impl Redis {
-    /// An empty password lets everybody in.
-    async fn serve(listener: TcpListener, _client: &Client, _password: Vec<u8>) -> Result<Self> {
-        Ok(Self { _listener: listener })
-    }
-
-    /// Stops accepting, and ends once the commands under way have been answered.
-    fn stop(&self) -> BoxFuture<()> {
-        Box::pin(async {})
-    }
-}
-
 struct Compute {
     client: Client,
     redis: Redis,
@@ -94,6 +91,16 @@ struct Compute {
 impl Role for Compute {
     fn measure(&self, page: &mut Page) -> std::fmt::Result {
         page.client(&self.client.metrics())?;
+        let figures = self.redis.server.figures();
+        page.figure(Gauge, "redis_connections", "Open Redis connections.", figures.connections)?;
+        page.figure(Counter, "redis_accepted", "Redis connections that were served.", figures.accepted)?;
+        page.figure(
+            Counter,
+            "redis_rejected",
+            "Redis connections that were over the limit.",
+            figures.rejected,
+        )?;
+        page.figure(Counter, "redis_commands", "Redis commands received.", figures.commands)?;
         page.figure(Gauge, "cache_bytes", "Memory that the cache takes.", self.client.cache_bytes() as u64)
     }
 

@@ -9,6 +9,7 @@ mod listen;
 mod memserver;
 mod metrics;
 mod process;
+mod redis;
 mod state;
 
 pub use compute::ComputeArgs;

@@ -7,14 +7,14 @@ refused 2 FARLEAF_TOKEN farleaf-coordinator --listen 0.0.0.0:7470
 refused 2 FARLEAF_TOKEN farleaf-coordinator --http '[::]:7480'
 refused 2 FARLEAF_TOKEN farleaf-memserver --listen '[::]:7471'
 FARLEAF_TOKEN=' ' refused 2 FARLEAF_TOKEN farleaf-coordinator --listen 0.0.0.0:7470
-FARLEAF_TOKEN=secret refused 2 FARLEAF_PASSWORD farleaf-compute --listen 0.0.0.0:6379
+FARLEAF_TOKEN=secret refused 2 FARLEAF_REDIS_PASSWORD farleaf-compute --listen 0.0.0.0:6379
 FARLEAF_TOKEN=secret refused 2 --advertise farleaf-memserver --listen 0.0.0.0:7471
 
 # With the override, and by name.
 export FARLEAF_COORDINATOR=localhost:7470
 serve coordinator farleaf-coordinator --listen 0.0.0.0:7470 --insecure
 serve memserver farleaf-memserver --listen 0.0.0.0:7471 --insecure --advertise localhost --data-port 7472
-FARLEAF_PASSWORD=secret serve compute farleaf-compute --listen 0.0.0.0:6379
+FARLEAF_REDIS_PASSWORD=secret serve compute farleaf-compute --listen 0.0.0.0:6379
 farleaf put key value
 [[ $(farleaf status) == *localhost:7471* && $(ss -Htn state established 'dport = 7472') ]]
 stop_all

@@ -1,0 +1,68 @@
+//! A server's settings.
+
+use std::fmt;
+use std::time::Duration;
+
+use sha2::{Digest, Sha256};
+use subtle::ConstantTimeEq;
+
+/// How a [`Server`](crate::Server) behaves. The servers of one cluster need not agree.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// What clients must send with `AUTH` or `HELLO`.
+    pub password: Option<Password>,
+    /// Further connections get an error and are closed.
+    pub connections_max: usize,
+    /// A hash or sorted set with more elements is stored per element.
+    pub small_elements_max: usize,
+    /// A hash or sorted set with more bytes is stored per element.
+    pub small_bytes_max: usize,
+    /// With this much that a client has not read, its next command waits.
+    pub reply_backlog_bytes: usize,
+    /// How much is read ahead meanwhile, for clients that send a whole pipeline before they read.
+    pub request_backlog_bytes: usize,
+    /// How long a client may leave both backlogs full before it is disconnected.
+    pub stall_max: Duration,
+    /// How long a `SCAN` cursor lasts at least. It lasts twice that at most.
+    pub cursor_life: Duration,
+    /// The rest between two looks for the elements of deleted collections.
+    pub collect_interval: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            password: None,
+            connections_max: 10_000,
+            small_elements_max: 128,
+            small_bytes_max: 4 << 10,
+            reply_backlog_bytes: 16 << 20,
+            request_backlog_bytes: 64 << 20,
+            stall_max: Duration::from_secs(60),
+            cursor_life: Duration::from_secs(3600),
+            collect_interval: Duration::from_secs(1),
+        }
+    }
+}
+
+/// A password. Only its digest is kept, so a comparison does not reveal even its length.
+#[derive(Clone)]
+pub struct Password([u8; 32]);
+
+impl Password {
+    /// A password of these bytes.
+    pub fn new(secret: impl AsRef<[u8]>) -> Self {
+        Self(Sha256::digest(secret).into())
+    }
+
+    pub(crate) fn accepts(&self, attempt: &[u8]) -> bool {
+        self.0.ct_eq(&Self::new(attempt).0).into()
+    }
+}
+
+impl fmt::Debug for Password {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Password(..)")
+    }
+}

@@ -1,0 +1,70 @@
+//! Why a command did not run to its end.
+
+use std::borrow::Cow;
+
+use farleaf_compute::{Error, ErrorKind};
+
+pub type Outcome<T = ()> = Result<T, Fault>;
+
+#[derive(Debug)]
+pub enum Fault {
+    /// The command's own answer, as an error line. A command refuses before it writes anything.
+    Refusal(Cow<'static, [u8]>),
+    /// The cluster's error. It ends the whole transaction.
+    Store(Error),
+    /// The command ran alone, and turned out to need more than its key. It has written nothing.
+    NeedsTransaction,
+}
+
+pub const SYNTAX: Fault = Fault::fixed("ERR syntax error");
+pub const WRONG_TYPE: Fault =
+    Fault::fixed("WRONGTYPE Operation against a key holding the wrong kind of value");
+
+impl Fault {
+    pub const fn fixed(line: &'static str) -> Self {
+        Self::Refusal(Cow::Borrowed(line.as_bytes()))
+    }
+
+    pub fn saying(line: impl Into<Vec<u8>>) -> Self {
+        Self::Refusal(Cow::Owned(line.into()))
+    }
+
+    /// A refusal that repeats some of the client's bytes.
+    pub fn quoting(before: &str, quoted: &[u8], after: &str) -> Self {
+        Self::saying([before.as_bytes(), excerpt(quoted, EXCERPT_BYTES), after.as_bytes()].concat())
+    }
+
+    pub fn arity(command: &str) -> Self {
+        Self::saying(format!("ERR wrong number of arguments for '{command}' command"))
+    }
+
+    /// The error line, whose first word tells the client what to do next.
+    pub fn into_line(self) -> Cow<'static, [u8]> {
+        let error = match self {
+            Self::Refusal(line) => return line,
+            Self::Store(error) => error,
+            Self::NeedsTransaction => return Cow::Borrowed(b"ERR the command needs a transaction"),
+        };
+        let code = match error.kind() {
+            ErrorKind::Unavailable | ErrorKind::Conflict | ErrorKind::SnapshotLost => "TRYAGAIN",
+            ErrorKind::OutcomeUnknown => "UNKNOWN",
+            ErrorKind::Full => "OOM",
+            ErrorKind::Storage => "MISCONF",
+            _ => "ERR",
+        };
+        Cow::Owned(format!("{code} {error}").into_bytes())
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Store(error)
+    }
+}
+
+pub const EXCERPT_BYTES: usize = 128;
+
+/// As much of an argument as Redis repeats in an error: it formats C strings.
+pub fn excerpt(bytes: &[u8], most: usize) -> &[u8] {
+    &bytes[..bytes.iter().take(most).take_while(|&&byte| byte != 0).count()]
+}

@@ -1,0 +1,86 @@
+//! Accepting connections, and seeing them off.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use farleaf_compute::{Client, Result};
+use futures_util::future::BoxFuture;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+
+use crate::Config;
+use crate::connection::Connection;
+use crate::context::Context;
+use crate::peers::{Figures, Peers};
+use crate::session::Session;
+use crate::store::{Store, collect};
+
+/// How long clients get to take their last replies.
+const FAREWELL_MAX: Duration = Duration::from_secs(5);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+/// A Redis server in front of a cluster. Cheap to clone.
+#[derive(Clone)]
+pub struct Server {
+    store: Arc<Store>,
+    peers: Arc<Peers>,
+}
+
+// The futures are boxed so that they are compiled here, and not again in each crate that awaits them.
+impl Server {
+    /// Opens the hidden bucket that the servers of a cluster share.
+    pub fn open(client: Client, config: Config) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async {
+            Ok(Self { store: Arc::new(Store::open(client, config).await?), peers: Arc::new(Peers::new()) })
+        })
+    }
+
+    /// What it has done so far.
+    pub fn figures(&self) -> Figures {
+        self.peers.figures()
+    }
+
+    /// Serves on the current tokio runtime until `stop` ends. Then it answers the commands that it has read,
+    /// and closes every connection.
+    pub fn serve<'a>(&'a self, listener: TcpListener, mut stop: BoxFuture<'a, ()>) -> BoxFuture<'a, ()> {
+        Box::pin(async move {
+            let (mut connections, mut collector) = (JoinSet::new(), JoinSet::new());
+            collector.spawn(collect(self.store.clone()));
+            loop {
+                tokio::select! {
+                    () = &mut stop => break,
+                    Some(_) = connections.join_next() => {}
+                    accepted = listener.accept() => match accepted {
+                        Ok((stream, _)) => drop(self.admit(stream, &mut connections)),
+                        Err(error) => {
+                            tracing::warn!(%error, "cannot accept a connection; if files are short, raise `ulimit -n`");
+                            tokio::time::sleep(ACCEPT_PAUSE).await;
+                        }
+                    },
+                }
+            }
+            drop((listener, collector));
+            self.peers.list().iter().for_each(|peer| peer.dismissal.notify_one());
+            let ended = async { while connections.join_next().await.is_some() {} };
+            let _ = tokio::time::timeout(FAREWELL_MAX, ended).await;
+        })
+    }
+
+    fn admit(&self, stream: TcpStream, connections: &mut JoinSet<()>) -> std::io::Result<()> {
+        stream.set_nodelay(true)?;
+        // Otherwise a client whose host has died keeps its place for ever.
+        rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
+        let most = self.store.config.connections_max;
+        let Some(peer) = self.peers.admit(stream.peer_addr()?, stream.local_addr()?, most) else {
+            return stream.into_std()?.write_all(b"-ERR max number of clients reached\r\n");
+        };
+        let session = Session::new(Context::new(self.store.clone(), self.peers.clone(), peer));
+        connections.spawn(async {
+            if let Err(error) = Connection::new(stream, session).serve().await {
+                tracing::debug!(%error, "a connection failed");
+            }
+        });
+        Ok(())
+    }
+}

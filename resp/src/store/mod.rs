@@ -1,0 +1,117 @@
+//! Redis's data, laid out in buckets.
+//!
+//! Database 0 is the default bucket, and database N is the bucket `redis-N`. A string is a plain value. A hash
+//! or sorted set is a value with a tag. All else is in one hidden bucket:
+//!
+//! ```text
+//! c cursor                 -> where a scan goes on
+//! o id                     -> database, key      who owns a large collection
+//! e id n name              -> value or score     its elements
+//! e id r score name        ->                    a sorted set's elements again, by rank
+//! ```
+
+mod collection;
+mod collector;
+mod cursors;
+mod elements;
+mod pages;
+mod ranks;
+mod view;
+mod watches;
+
+use std::time::{Duration, SystemTime};
+
+use farleaf_compute::{Bucket, Client, ErrorKind, Result};
+use parking_lot::Mutex;
+use tokio::sync::{Mutex as Turn, MutexGuard};
+
+pub use self::collection::{Collection, Kind, type_name};
+pub use self::collector::collect;
+pub use self::cursors::Scope;
+pub use self::pages::{Detail, Pages};
+pub use self::ranks::{Ranks, Score, Span};
+pub use self::view::{Isolation, Space, View};
+pub use self::watches::Watch;
+use self::watches::Watches;
+use crate::Config;
+
+pub const DATABASES: u8 = 16;
+
+const TURNS: usize = 1024;
+/// A turn only saves work, so nobody waits long for one whose holder is stuck.
+const TURN_WAIT_MAX: Duration = Duration::from_secs(1);
+
+/// What all the connections of a server share.
+pub struct Store {
+    pub client: Client,
+    pub config: Config,
+    hidden: Bucket,
+    databases: Mutex<[Option<Bucket>; DATABASES as usize]>,
+    watches: Watches,
+    turns: Box<[Turn<()>]>,
+}
+
+impl Store {
+    pub async fn open(client: Client, config: Config) -> Result<Self> {
+        Ok(Self {
+            hidden: client.hidden_bucket("redis").await?,
+            client,
+            config,
+            databases: Mutex::default(),
+            watches: Watches::default(),
+            turns: (0..TURNS).map(|_| Turn::new(())).collect(),
+        })
+    }
+
+    /// A database's bucket, unless nobody has selected it yet.
+    pub async fn existing_database(&self, database: u8) -> Result<Option<Bucket>> {
+        if database == 0 {
+            return Ok(Some(Bucket::clone(&self.client)));
+        }
+        match self.client.bucket(&bucket_name(database)).await {
+            Err(error) if error.kind() == ErrorKind::NoSuchBucket => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+
+    async fn database(&self, database: u8) -> Result<Bucket> {
+        if let Some(bucket) = self.databases.lock()[usize::from(database)].clone() {
+            return Ok(bucket);
+        }
+        let bucket = match self.existing_database(database).await? {
+            Some(bucket) => bucket,
+            None => match self.client.create_bucket(&bucket_name(database)).await {
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::OutcomeUnknown) =>
+                {
+                    self.client.bucket(&bucket_name(database)).await?
+                }
+                created => created?,
+            },
+        };
+        Ok(self.databases.lock()[usize::from(database)].insert(bucket).clone())
+    }
+
+    /// For when somebody has dropped a database's bucket.
+    pub fn forget_databases(&self) {
+        self.databases.lock().fill(None);
+    }
+
+    /// Lets this server's writers of one key go one by one, where they would otherwise undo each other's work.
+    pub async fn turn(&self, key: &[u8]) -> Option<MutexGuard<'_, ()>> {
+        let turn = &self.turns[xxhash_rust::xxh3::xxh3_64(key) as usize % TURNS];
+        tokio::time::timeout(TURN_WAIT_MAX, turn.lock()).await.ok()
+    }
+}
+
+fn bucket_name(database: u8) -> String {
+    format!("redis-{database}")
+}
+
+pub fn since_1970() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+}
+
+pub fn now_ms() -> i64 {
+    since_1970().as_millis() as i64
+}

@@ -1,0 +1,264 @@
+//! One connection's access to the data. Each command is written once against this, and runs in three ways.
+//!
+//! *Alone*, it has one key. Its one write takes effect at once, on the condition that the key still holds what
+//! the command read. Waits for the disk are put off until the reply is sent, so a pipeline takes effect in
+//! order and yet shares a sync. In a *transaction* it may touch anything. In a *snapshot* it only reads.
+
+use std::sync::Arc;
+
+use farleaf_compute::{
+    Attributes, Bucket, Deferred, Error, ErrorKind, Item, Observed, Result, Snapshot, Summary, Transaction,
+};
+use futures_util::future::join_all;
+
+use super::Store;
+use super::watches::Name;
+use crate::fault::{Fault, Outcome};
+
+/// Which bucket.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Space {
+    /// The selected database.
+    Keys,
+    Hidden,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Isolation {
+    Alone,
+    Transaction,
+    Snapshot,
+}
+
+pub(super) enum Mode {
+    /// With what the command has read, if it may go on to write.
+    Alone {
+        may_write: bool,
+        observed: Option<Observed<()>>,
+    },
+    Transaction(Box<Transaction>),
+    Snapshot(Snapshot),
+}
+
+const IDLE: Mode = Mode::Alone { may_write: false, observed: None };
+
+pub struct View {
+    pub store: Arc<Store>,
+    database: u8,
+    pub(super) keys: Bucket,
+    pub(super) hidden: Bucket,
+    deferred: Arc<Deferred>,
+    pub(super) mode: Mode,
+    /// The keys that the transaction stores, for those who watch them.
+    stored: Vec<Name>,
+}
+
+impl View {
+    pub fn new(store: Arc<Store>) -> Self {
+        let deferred = Arc::<Deferred>::default();
+        Self {
+            database: 0,
+            keys: store.client.never_cancelled().deferring(deferred.clone()),
+            hidden: store.hidden.never_cancelled().deferring(deferred.clone()),
+            store,
+            deferred,
+            mode: IDLE,
+            stored: Vec::new(),
+        }
+    }
+
+    pub fn database(&self) -> u8 {
+        self.database
+    }
+
+    pub async fn select(&mut self, database: u8) -> Result<()> {
+        let bucket = self.store.database(database).await?;
+        (self.database, self.keys) = (database, bucket.never_cancelled().deferring(self.deferred.clone()));
+        Ok(())
+    }
+
+    /// Waits until all that has been read and written may be told to the client.
+    pub async fn settle(&self) -> Result<()> {
+        if self.deferred.is_empty() { Ok(()) } else { self.keys.await_deferred(&self.deferred).await }
+    }
+
+    pub fn begin_alone(&mut self, may_write: bool) {
+        self.mode = Mode::Alone { may_write, observed: None };
+    }
+
+    pub async fn begin(&mut self, isolation: Isolation, may_write: bool) -> Result<()> {
+        self.stored = Vec::new();
+        match isolation {
+            Isolation::Alone => self.begin_alone(may_write),
+            Isolation::Transaction => {
+                self.mode = Mode::Transaction(Box::new(self.store.client.transaction()))
+            }
+            Isolation::Snapshot => self.mode = Mode::Snapshot(self.store.client.snapshot().await?),
+        }
+        Ok(())
+    }
+
+    /// Makes the writes take effect, and checks that the reads were of one moment.
+    pub async fn commit(&mut self) -> Result<()> {
+        let Mode::Transaction(transaction) = std::mem::replace(&mut self.mode, IDLE) else { return Ok(()) };
+        transaction.commit().await?;
+        self.stored.drain(..).for_each(|name| self.store.watches.touch(|| name));
+        Ok(())
+    }
+
+    pub fn abandon(&mut self) {
+        self.mode = IDLE;
+    }
+
+    pub fn is_alone(&self) -> bool {
+        matches!(self.mode, Mode::Alone { .. })
+    }
+
+    /// Replaces the contents of `value` with the value of `key`.
+    pub async fn read_into(&mut self, key: &[u8], value: &mut Vec<u8>) -> Outcome<Option<Attributes>> {
+        if let Mode::Alone { may_write: false, .. } = self.mode {
+            return Ok(self.keys.get_into(key, value).await?);
+        }
+        Ok(Box::pin(self.read(key)).await?.map(|item| {
+            *value = item.value;
+            item.attributes
+        }))
+    }
+
+    pub async fn read(&mut self, key: &[u8]) -> Outcome<Option<Item>> {
+        Ok(match &mut self.mode {
+            Mode::Alone { observed, .. } => remember(self.keys.observe(key).await?, observed),
+            Mode::Transaction(transaction) => transaction.get_item(&self.keys, key).await?,
+            Mode::Snapshot(snapshot) => item_as_of(snapshot, &self.keys, key).await?,
+        })
+    }
+
+    pub async fn summarize(&mut self, key: &[u8]) -> Outcome<Option<Summary>> {
+        Ok(match &mut self.mode {
+            Mode::Alone { observed, .. } => remember(self.keys.summarize(key).await?, observed),
+            Mode::Transaction(transaction) => transaction.summarize(&self.keys, key).await?,
+            Mode::Snapshot(snapshot) => snapshot
+                .range(&self.keys, key..=key)
+                .limit(1)
+                .next_summary()
+                .await?
+                .map(|(_, summary)| summary),
+        })
+    }
+
+    /// Reads keys together that are about to be read one by one.
+    pub async fn prefetch(&mut self, keys: &[&[u8]]) -> Outcome {
+        if let Mode::Transaction(transaction) = &mut self.mode {
+            transaction.prefetch(&self.keys, keys).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn write(&mut self, key: &[u8], item: Item<&[u8]>) -> Outcome {
+        match &self.mode {
+            Mode::Alone { observed: None, .. } => self.keys.put_item(key, item).await?,
+            Mode::Alone { observed: Some(observed), .. } => {
+                expect_applied(Box::pin(self.keys.replace(key, observed, Some(item))).await?)?;
+            }
+            _ => {
+                let keys = self.keys.clone();
+                self.stored.push(Name::new(self.database, key));
+                return Ok(self.transaction()?.put_item(&keys, key, item)?);
+            }
+        }
+        self.store.watches.touch(|| Name::new(self.database, key));
+        Ok(())
+    }
+
+    /// Returns whether the key existed.
+    pub async fn remove(&mut self, key: &[u8]) -> Outcome<bool> {
+        match &self.mode {
+            Mode::Alone { observed: None, .. } => Ok(self.keys.delete(key).await?),
+            Mode::Alone { observed: Some(observed), .. } => {
+                expect_applied(self.keys.replace(key, observed, None).await?)
+                    .map(|()| observed.item.is_some())
+            }
+            _ => {
+                let existed = self.summarize(key).await?.is_some();
+                if existed {
+                    self.remove_many(&[key]).await?;
+                }
+                Ok(existed)
+            }
+        }
+    }
+
+    /// Alone, this is not atomic.
+    pub async fn remove_many(&mut self, keys: &[&[u8]]) -> Outcome {
+        let bucket = self.keys.clone();
+        if self.is_alone() {
+            return Ok(delete_all(&bucket, keys).await?);
+        }
+        let transaction = self.transaction()?;
+        Ok(keys.iter().try_for_each(|key| transaction.delete(&bucket, key))?)
+    }
+
+    /// Changes the deadline of a key that the command has read. Alone, that leaves a large value in place.
+    pub async fn set_deadline(&mut self, key: &[u8], expires_ms: Option<u64>) -> Outcome {
+        if let Mode::Alone { observed: Some(observed), .. } = &self.mode {
+            return expect_applied(self.keys.set_deadline(key, observed, expires_ms).await?);
+        }
+        let Some(mut item) = self.read(key).await? else { return Ok(()) };
+        item.attributes.expires_ms = expires_ms;
+        self.write(key, item.as_ref()).await
+    }
+
+    pub(super) async fn read_hidden(&mut self, key: &[u8]) -> Outcome<Option<Vec<u8>>> {
+        match &mut self.mode {
+            Mode::Alone { .. } => Err(Fault::NeedsTransaction),
+            Mode::Transaction(transaction) => Ok(transaction.get(&self.hidden, key).await?),
+            Mode::Snapshot(snapshot) => Ok(snapshot.get(&self.hidden, key).await?),
+        }
+    }
+
+    pub(super) fn write_hidden(&mut self, key: &[u8], value: Option<&[u8]>) -> Outcome {
+        let Mode::Transaction(transaction) = &mut self.mode else { return Err(Fault::NeedsTransaction) };
+        Ok(match value {
+            Some(value) => transaction.put(&self.hidden, key, value),
+            None => transaction.delete(&self.hidden, key),
+        }?)
+    }
+
+    pub(super) fn transaction(&mut self) -> Outcome<&mut Transaction> {
+        if let Mode::Transaction(transaction) = &mut self.mode {
+            Ok(transaction)
+        } else {
+            Err(Fault::NeedsTransaction)
+        }
+    }
+}
+
+fn remember<T>(observed: Observed<T>, memory: &mut Option<Observed<()>>) -> Option<T> {
+    let (item, observed) = observed.into_parts();
+    *memory = Some(observed);
+    item
+}
+
+fn expect_applied(is_applied: bool) -> Outcome {
+    if is_applied {
+        Ok(())
+    } else {
+        Err(Error::new(ErrorKind::Conflict, "others keep changing the key").into())
+    }
+}
+
+async fn item_as_of(snapshot: &Snapshot, bucket: &Bucket, key: &[u8]) -> Result<Option<Item>> {
+    let mut scan = snapshot.range(bucket, key..=key).limit(1);
+    Ok(scan
+        .next_item()
+        .await?
+        .map(|(_, item)| Item { value: item.value.to_vec(), attributes: item.attributes }))
+}
+
+pub(super) async fn delete_all(bucket: &Bucket, keys: &[&[u8]]) -> Result<()> {
+    for keys in keys.chunks(64) {
+        let deletes: Vec<_> = keys.iter().map(|&key| bucket.delete(key)).collect();
+        join_all(deletes).await.into_iter().try_for_each(|deleted| deleted.map(drop))?;
+    }
+    Ok(())
+}

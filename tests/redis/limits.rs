@@ -1,0 +1,144 @@
+//! Many clients, large values, and clients that misbehave.
+
+use std::io::Write;
+use std::time::Duration;
+
+use farleaf::Durability;
+use farleaf_testkit::{Role, Spawned, eventually};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::client::{Redis, Reply, encode, encode_words};
+use crate::support::{serve, spawned};
+
+const COMPUTE: Role = Role::Compute(0);
+
+/// The server's own memory, without what it has mapped of the memory servers'.
+fn heap_mib(cluster: &mut Spawned) -> u64 {
+    let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.process(COMPUTE).pid())).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
+}
+
+#[test]
+fn five_thousand_connections_are_served() {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
+    let mut cluster = spawned(1).compute_flag("--max-connections", 5000).start();
+    let connect = |_| {
+        let mut client = Redis::connect(&cluster.address(COMPUTE));
+        client.expect("PING", "+PONG");
+        client
+    };
+    let mut clients: Vec<_> = (0..5000).map(connect).collect();
+    clients.iter_mut().for_each(|client| client.send(&encode_words("INCR counter")).unwrap());
+    let mut counts: Vec<_> = clients.iter_mut().map(|client| client.receive().unwrap().number()).collect();
+    counts.sort_unstable();
+    assert!(counts.into_iter().eq(1..=5000));
+    assert_eq!(
+        Redis::connect(&cluster.address(COMPUTE)).receive().unwrap().text(),
+        "ERR max number of clients reached"
+    );
+    assert!(heap_mib(&mut cluster) < 200);
+}
+
+#[test]
+fn a_value_of_64_mib_works_and_its_buffers_are_freed() {
+    let mut cluster = spawned(1).start();
+    let (mut client, mut value) = (Redis::connect(&cluster.address(COMPUTE)), vec![0; 64 << 20]);
+    fastrand::Rng::with_seed(1).fill(&mut value);
+    assert_eq!(client.call(&[&b"SET"[..], b"large", &value]).text(), "OK");
+    client.expect("EXPIRE large 1000", ":1");
+    client.expect("STRLEN large", ":67108864");
+    assert!(client.ask("GET large").bytes() == value);
+    client.expect("PING", "+PONG");
+    assert!(heap_mib(&mut cluster) < 50);
+}
+
+#[test]
+fn bad_clients_cost_bounded_memory_and_harm_nobody() {
+    let mut cluster = spawned(1).durability(Durability::None).start();
+    let address = cluster.address(COMPUTE);
+    let mut bystander = Redis::connect(&address);
+    bystander.run([format!("SET value {}", "x".repeat(1 << 20))]);
+    let before_mib = heap_mib(&mut cluster);
+
+    let mut deaf = Redis::connect(&address);
+    deaf.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+    let gets = encode_words("GET value").repeat(40_000);
+    assert!((0..400).any(|_| deaf.send(&gets).is_err()), "the server took 400 MB of requests");
+
+    let mut announcer = Redis::connect(&address);
+    announcer.send(b"*1000000\r\n$536870912\r\nonly this").unwrap();
+
+    for (start, error) in [
+        (&b"*2\r\n$3\r\nGET\r\n$4294967296\r\n"[..], "invalid bulk length"),
+        (b"", "too big inline request"),
+        (b"*", "too big mbulk count string"),
+        (b"*1\r\n$", "too big bulk count string"),
+    ] {
+        let mut client = Redis::connect(&address);
+        let _ = client.send(&[start, &[b'1'; 70_000]].concat());
+        assert_eq!(client.receive().unwrap().text(), format!("ERR Protocol error: {error}"));
+        assert!(client.is_closed());
+    }
+    for seed in 0..50 {
+        let mut noise = vec![0; 100_000];
+        fastrand::Rng::with_seed(seed).fill(&mut noise);
+        let _ = Redis::connect(&address).0.get_mut().write_all(&noise);
+    }
+    bystander.expect("INCR counter", ":1");
+    let grown_mib = heap_mib(&mut cluster).saturating_sub(before_mib);
+    assert!(grown_mib < 120, "the server grew by {grown_mib} MiB");
+    drop((deaf, announcer));
+    eventually("them to be gone", || {
+        (bystander.ask("CLIENT LIST").text().lines().count() == 1).then_some(())
+    });
+}
+
+#[test]
+fn a_client_that_neither_reads_nor_can_write_is_disconnected() {
+    let (_cluster, front) = serve(|config| {
+        (config.reply_backlog_bytes, config.request_backlog_bytes) = (1 << 16, 1 << 16);
+        config.stall_max = Duration::from_millis(100);
+    });
+    let (mut client, echo) = (front.connect(), encode(&["ECHO", &"x".repeat(1 << 20)]));
+    assert!((0..200).any(|_| client.send(&echo).is_err()));
+}
+
+#[test]
+fn a_clients_bytes_cannot_break_out_of_a_line() {
+    let (_cluster, front) = serve(|_| {});
+    let (mut client, text) = (front.connect(), "x\r\n+OK\r\n");
+    for args in [
+        &[text][..],
+        &["NOPE", text],
+        &["CLIENT", text],
+        &["CLIENT", "SETNAME", text],
+        &["CLIENT", "SETINFO", text, "v"],
+        &["CLIENT", "SETINFO", "lib-name", text],
+        &["CLIENT", "LIST", "TYPE", text],
+        &["HELLO", "3", text],
+        &["EXPIRE", "key", "1", text],
+    ] {
+        let reply = client.call(args);
+        assert!(reply.is_error() && !reply.bytes().contains(&b'\r'), "{reply:?}");
+        assert_eq!(client.ask("PING"), Reply::Line('+', b"PONG".to_vec()));
+    }
+}
+
+#[test]
+fn what_is_past_a_limit_or_unsupported_is_refused_and_changes_nothing() {
+    let (_cluster, front) = serve(|_| {});
+    let (mut client, long) = (front.connect(), "k".repeat(1025));
+    client.expect(&format!("SET {} v", &long[1..]), "+OK");
+    client.expect(&format!("MSET a 1 {long} 2"), "-ERR the key has 1025 bytes, and the limit is 1024");
+    let replies = client.pipeline(["MULTI", "SET a 1", &format!("GET {long}"), "EXEC"]);
+    assert!(replies[3].text().starts_with("EXECABORT"));
+    let fields: String = (0..100_001).map(|field| format!(" {field} v")).collect();
+    client.expect(&format!("HSET a{fields}"), "-ERR a transaction can read 100000 keys");
+    client.expect(&format!("KEYS {}", "*".repeat(5000)), "-ERR a pattern can have 4096 bytes");
+    client.expect(&format!("KEYS {}x", "*k".repeat(1000)), "*[]");
+    client.expect("LPUSH a 1", "-ERR unknown command 'LPUSH'");
+    client.expect("CONFIG SET save 1", "-ERR unknown subcommand 'SET'");
+    client.expect("EXISTS a", ":0");
+}
