@@ -19,6 +19,8 @@ use crate::op::{Call, Op, persist};
 use crate::tree::{Change, Condition, Effect, Era, Outcome, Verdict};
 
 const WRITES_IN_FLIGHT: usize = 64;
+/// A commit waits for this many other transactions at one key. It aborts those that come after them.
+const RIVALS_AWAITED: u32 = 2;
 
 /// A transaction before it commits.
 pub struct Draft {
@@ -157,6 +159,7 @@ impl Draft {
             Some(read) => read.clone(),
             None => persist!(op, op.lookup(name).await)?.stored().map(StoredBuf::from),
         };
+        let mut rivals = 0;
         loop {
             while let Some(other) =
                 current.as_ref().map(StoredBuf::get).filter(|stored| stored.form.is_intent())
@@ -167,7 +170,10 @@ impl Draft {
                     op.resolve_later(name, other);
                     return Err(conflict("another transaction is changing the same key"));
                 }
-                op.resolve(name, other).await?;
+                // Rivals that lose to this one's other intents keep coming back, and would starve it.
+                let patience = if rivals < RIVALS_AWAITED { op.grace() } else { Duration::ZERO };
+                op.resolve_within(name, other, patience).await?;
+                rivals += 1;
                 current = op.lookup(name).await?.stored().map(StoredBuf::from);
             }
             if read.is_some_and(|read| *read != current) {

@@ -1,5 +1,7 @@
 //! Meeting an intent.
 
+use std::time::Duration;
+
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{Intent, Stored, StoredBuf};
@@ -19,14 +21,24 @@ impl Op<'_> {
     ///
     /// A reader cannot just take the old value of a pending intent: the transaction may already have
     /// validated its reads, and so come before the reader.
+    pub async fn resolve(&self, key: &[u8], intent: Stored<'_>) -> Result<()> {
+        self.resolve_within(key, intent, self.grace()).await
+    }
+
+    /// The transaction is aborted if it shows no life for `patience`.
     #[boxed]
-    pub async fn resolve<'c>(&'c self, key: &[u8], intent: Stored<'c>) -> Result<()> {
+    pub(super) async fn resolve_within<'c>(
+        &'c self,
+        key: &[u8],
+        intent: Stored<'c>,
+        patience: Duration,
+    ) -> Result<()> {
         self.expect_time(&"transactions on the same key to end")?;
         let (call, key, intent) = (self.fork_for(self.limit()), key.to_vec(), StoredBuf::from(intent));
         // Readers come here too, and they may be dropped at any point.
         let resolving = self.finish(async move {
             let op = call.op();
-            let committed = op.has_committed(parse(&key, intent.get())?.transaction, op.grace()).await?;
+            let committed = op.has_committed(parse(&key, intent.get())?.transaction, patience).await?;
             Mark::IntentResolved.hit();
             op.settle(&key, intent.get(), committed).await.map(drop)
         });
