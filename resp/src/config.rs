@@ -24,6 +24,8 @@ pub struct Config {
     pub request_backlog_bytes: usize,
     /// How long a client may leave both backlogs full before it is disconnected.
     pub stall_max: Duration,
+    /// How long a write queues behind this server's other writes of its keys, before it competes with them.
+    pub queue_max: Duration,
     /// How long a `SCAN` cursor lasts at least. It lasts twice that at most.
     pub cursor_life: Duration,
     /// The rest between two looks for the elements of deleted collections.
@@ -40,6 +42,7 @@ impl Default for Config {
             reply_backlog_bytes: 16 << 20,
             request_backlog_bytes: 64 << 20,
             stall_max: Duration::from_secs(60),
+            queue_max: Duration::from_secs(10),
             cursor_life: Duration::from_secs(3600),
             collect_interval: Duration::from_secs(1),
         }

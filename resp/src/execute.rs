@@ -78,9 +78,11 @@ impl Job<'_> {
     async fn run(&self, cx: &mut Context, fault: Option<Fault>) {
         let (store, mark) = (cx.view.store.clone(), cx.out.mark());
         let before = (cx.view.database(), cx.out.dialect, cx.profile.clone());
-        let first_key = self.calls.iter().find_map(|(command, args)| command.keys(*args).next());
         let mut isolation = if fault.is_some() { Isolation::Alone } else { Isolation::Transaction };
-        let (retry, mut conflicts, mut turn) = (store.client.retry(), 0, None);
+        let written = self.calls.iter().filter(|(command, _)| command.access == Access::Write);
+        let keys: Vec<_> = written.flat_map(|(command, args)| command.keys(*args)).collect();
+        let _turns = store.take_turns(&keys).await;
+        let (retry, mut conflicts) = (store.client.retry(), 0);
         let mut outcome = match fault {
             Some(fault) => Err(fault),
             None => self.attempt(cx, isolation, true).await,
@@ -111,9 +113,6 @@ impl Job<'_> {
                 && self.watches.is_none_or(<[_]>::is_empty)
             {
                 isolation = Isolation::Snapshot;
-            }
-            if let Some(key) = first_key.filter(|_| self.writes() && turn.is_none()) {
-                turn = Some(store.turn(key).await);
             }
             outcome = self.attempt(cx, isolation, false).await;
         }

@@ -76,6 +76,21 @@ fn two_servers_lose_no_update() {
 }
 
 #[test]
+fn many_writers_of_the_same_keys_all_get_through() {
+    let cluster = spawned(2).start();
+    std::thread::scope(|scope| {
+        for index in 0..40 {
+            let mut client = Redis::connect(&cluster.address(Role::Compute(index % 2)));
+            let mut rng = fastrand::Rng::with_seed(index as u64);
+            let mut pairs =
+                move || (0..10).map(|_| format!(" {} {:0500}", rng.u8(..60), 0)).collect::<String>();
+            scope.spawn(move || client.run((0..5).map(|_| format!("MSET{}", pairs()))));
+        }
+    });
+    Redis::connect(&cluster.address(Role::Compute(0))).expect("DBSIZE", ":60");
+}
+
+#[test]
 fn a_server_killed_in_exec_leaves_all_of_it_or_none() {
     let mut cluster = spawned(2).start();
     let (victim, mut witness) = (Role::Compute(0), Redis::connect(&cluster.address(Role::Compute(1))));

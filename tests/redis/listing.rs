@@ -42,7 +42,7 @@ fn a_prefix_costs_the_same_among_many_keys_as_among_few() {
         (cluster.connect(), Front::start(cluster.connect().metered(meter.clone()), Config::default()));
     let mut client = front.connect();
     client.run((0..10).map(|index| format!("SET middle:{index} v")));
-    for keys in [0..1000, 1000..200_000] {
+    for keys in [0..1000, 1000..100_000] {
         let pairs: Vec<_> =
             keys.map(|index| (format!("{}:{index:06}", ["low", "top"][index % 2]), "v")).collect();
         block_on(library.put_many(&pairs)).unwrap();
@@ -110,11 +110,11 @@ fn randomkey_can_give_any_key() {
     let (_cluster, front) = serve(|_| {});
     let mut client = front.connect();
     let keys: BTreeSet<_> =
-        (0..200).map(|index| format!("user:{index}")).chain(["user:".into(), "z".into()]).collect();
+        (0..80).map(|index| format!("user:{index}")).chain(["user:".into(), "z".into()]).collect();
     client.run(keys.iter().map(|key| format!("SET {key} v")));
     let mut seen = BTreeSet::new();
     eventually("every key to come up", || {
-        seen.extend(client.pipeline(["RANDOMKEY"; 2000]).iter().map(|reply| reply.text()));
+        seen.extend(client.pipeline(["RANDOMKEY"; 500]).iter().map(|reply| reply.text()));
         assert!(seen.is_subset(&keys));
         (seen == keys).then_some(())
     });

@@ -55,6 +55,7 @@ impl ComputeArgs {
         let port = Port::bind("--listen", &self.listen, reach)?;
         let mut config = Config::default();
         config.password = (!password.is_empty()).then(|| Password::new(password));
+        config.queue_max = options.timeout;
         config.connections_max = self.max_connections.get();
         let half_of_cores = || NonZeroUsize::new(std::thread::available_parallelism().ok()?.get() / 2);
         let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);

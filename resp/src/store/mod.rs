@@ -19,6 +19,7 @@ mod ranks;
 mod view;
 mod watches;
 
+use std::collections::BTreeSet;
 use std::time::{Duration, SystemTime};
 
 use farleaf_compute::{Bucket, Client, ErrorKind, Result};
@@ -37,9 +38,8 @@ use crate::Config;
 
 pub const DATABASES: u8 = 16;
 
-const TURNS: usize = 1024;
-/// A turn only saves work, so nobody waits long for one whose holder is stuck.
-const TURN_WAIT_MAX: Duration = Duration::from_secs(1);
+const TURNS: usize = 16_384;
+const TURNS_HELD_MAX: usize = 64;
 
 /// What all the connections of a server share.
 pub struct Store {
@@ -97,10 +97,19 @@ impl Store {
         self.databases.lock().fill(None);
     }
 
-    /// Lets this server's writers of one key go one by one, where they would otherwise undo each other's work.
-    pub async fn turn(&self, key: &[u8]) -> Option<MutexGuard<'_, ()>> {
-        let turn = &self.turns[xxhash_rust::xxh3::xxh3_64(key) as usize % TURNS];
-        tokio::time::timeout(TURN_WAIT_MAX, turn.lock()).await.ok()
+    /// Lets this server's writers of the same keys go one by one, where they would undo each other's work.
+    pub async fn take_turns(&self, keys: &[&[u8]]) -> Vec<MutexGuard<'_, ()>> {
+        let place = |key| xxhash_rust::xxh3::xxh3_64(key) as usize % TURNS;
+        // In one order for all, so that no two wait for each other.
+        let places: BTreeSet<_> = keys.iter().take(TURNS_HELD_MAX).copied().map(place).collect();
+        let mut turns = Vec::new();
+        let taking = async {
+            for place in places {
+                turns.push(self.turns[place].lock().await);
+            }
+        };
+        let _ = tokio::time::timeout(self.config.queue_max, taking).await;
+        turns
     }
 }
 
