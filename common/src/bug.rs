@@ -28,6 +28,22 @@ pub enum Bug {
     NoReadValidation,
 }
 
+impl Bug {
+    /// Every bug.
+    pub const ALL: &[Self] = &[
+        Self::NoChecksum,
+        Self::UnlockBeforeWrite,
+        Self::BreakLockUnfenced,
+        Self::AckBeforeSync,
+        Self::PointerBeforeTarget,
+        Self::SiblingBeforeSplit,
+        Self::FreeBeforeUnlink,
+        Self::NoGenerationCheck,
+        Self::NoWipe,
+        Self::NoReadValidation,
+    ];
+}
+
 #[cfg(all(feature = "simulation", debug_assertions))]
 thread_local!(static ACTIVE: std::cell::Cell<Option<Bug>> = const { std::cell::Cell::new(None) });
 

@@ -1,0 +1,175 @@
+//! The servers, each started again whenever it dies.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+use farleaf_common::{Durability, ErrorKind, Result};
+use farleaf_compute::Client;
+use farleaf_coordinator::Coordinator;
+use farleaf_history::Action;
+use farleaf_memserver::Memserver;
+use tokio::sync::oneshot;
+
+use crate::disk::Drive;
+use crate::history::History;
+use crate::world::clock::{self, Nanos};
+use crate::world::dice;
+use crate::world::executor::{sleep, spawn};
+use crate::world::notes::{self, require, trace};
+use crate::world::process::Process;
+use crate::world::tripwire::{self, Point};
+use crate::{Plan, fabric, network, runtime};
+
+const COORDINATOR: &str = "coordinator";
+
+pub struct Cluster {
+    pub plan: Plan,
+    pub history: History,
+    /// The coordinator's comes first.
+    pub machines: RefCell<Vec<Rc<Machine>>>,
+    /// For each of the plan's disk crashes that has struck, whether its server was ready by then.
+    pub disk_crashes: RefCell<Vec<bool>>,
+}
+
+/// Where a server runs.
+pub struct Machine {
+    /// Also its address.
+    name: String,
+    /// Which memory server, if it is one.
+    memserver: Option<usize>,
+    pub drive: Drive,
+    pub process: Cell<Process>,
+    is_ready: Cell<bool>,
+    /// Since when a memory server has been down.
+    crashed: Cell<Option<Nanos>>,
+}
+
+/// Runs `main` as a process, and returns once that is dead. If `main` returns, the process exits.
+pub async fn live(process: Process, main: impl Future<Output = ()> + 'static) {
+    let (alive, died) = oneshot::channel::<()>();
+    spawn(process, async move {
+        let _alive = alive;
+        main.await;
+        process.kill(false);
+    });
+    let _ = died.await;
+    trace!(process, "is dead");
+}
+
+impl Cluster {
+    pub fn start(plan: Plan) -> Rc<Self> {
+        let (history, machines, disk_crashes) = Default::default();
+        let cluster = Rc::new(Self { plan, history, machines, disk_crashes });
+        (0..=cluster.plan.settings.founders).for_each(|_| cluster.add_machine());
+        cluster
+    }
+
+    pub fn lease(&self) -> Nanos {
+        self.plan.settings.lease.as_nanos() as Nanos
+    }
+
+    pub fn add_machine(self: &Rc<Self>) {
+        let memserver = self.machines.borrow().len().checked_sub(1);
+        let machine = Rc::new(Machine {
+            name: memserver.map_or(COORDINATOR.to_owned(), |index| format!("memserver{index}")),
+            memserver,
+            drive: Drive::default(),
+            process: Cell::new(Process::WORLD),
+            is_ready: Cell::new(false),
+            crashed: Cell::new(None),
+        });
+        self.machines.borrow_mut().push(machine.clone());
+        spawn(Process::WORLD, self.clone().supervise(machine));
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.machines
+            .borrow()
+            .iter()
+            .all(|machine| machine.is_ready.get() && machine.process.get().is_alive())
+    }
+
+    pub fn has_had_disk_errors(&self) -> bool {
+        self.machines.borrow().iter().any(|machine| machine.drive.errors() > 0)
+    }
+
+    /// Every server that runs now.
+    pub fn servers(&self) -> Vec<Process> {
+        let machines = self.machines.borrow();
+        machines
+            .iter()
+            .map(|machine| machine.process.get())
+            .filter(|&process| process != Process::WORLD)
+            .collect()
+    }
+
+    pub async fn connect(&self, process: Process, cache_bytes: usize, timeout: Duration) -> Result<Client> {
+        let mut options = farleaf_compute::Options::new(COORDINATOR);
+        (options.cache_bytes, options.timeout) = (cache_bytes, timeout);
+        Client::connect_with(runtime::of(process, self.plan.skew), options, |_| Ok(fabric::client(process)))
+            .await
+    }
+
+    async fn supervise(self: Rc<Self>, machine: Rc<Machine>) {
+        loop {
+            let process = Process::start(machine.name.clone());
+            machine.process.set(process);
+            machine.is_ready.set(false);
+            self.set_disk_crash(&machine);
+            let (cluster, own) = (self.clone(), machine.clone());
+            live(process, async move {
+                let Err(error) = cluster.serve(&own, process).await else { return };
+                let is_fair = error.kind() == ErrorKind::Storage && own.drive.errors() > 0;
+                require!(is_fair, "the server has stopped: {error:?}");
+            })
+            .await;
+            machine.crashed.set(machine.crashed.get().or(process.death().map(|death| death.tick)));
+            sleep(dice::spread(self.lease() / 2)).await;
+            if process.has_lost_power() {
+                machine.drive.lose_power();
+            }
+        }
+    }
+
+    fn set_disk_crash(self: &Rc<Self>, machine: &Rc<Machine>) {
+        let Some(crashes) = &self.plan.disk_crashes else { return };
+        let is_target = machine.memserver == (!crashes.of_coordinator).then_some(0);
+        if let Some(&(steps, loses_power)) =
+            crashes.steps.get(self.disk_crashes.borrow().len()).filter(|_| is_target)
+        {
+            let (cluster, machine) = (self.clone(), machine.clone());
+            tripwire::set(Point::Disk, Some(machine.process.get()), steps, move |scene| {
+                notes::count(|tally| &mut tally.faults, "crash_at_disk_step");
+                cluster.disk_crashes.borrow_mut().push(machine.is_ready.get());
+                scene.actor.kill(loses_power);
+            });
+        }
+    }
+
+    async fn serve(&self, machine: &Machine, process: Process) -> Result<()> {
+        let (plan, disk) = (&self.plan, Some(machine.drive.mount(process)));
+        let runtime = runtime::of(process, plan.skew);
+        let Some(index) = machine.memserver else {
+            let coordinator =
+                Coordinator::start(runtime, plan.settings, disk, plan.coordinator_checkpoint_bytes).await?;
+            let serving = coordinator.clone();
+            network::listen(process, &machine.name, move |channel| serving.accept(channel));
+            machine.is_ready.set(true);
+            return coordinator.ended().await;
+        };
+        let mut options = plan.memservers[index % plan.memservers.len()].clone();
+        (options.coordinator, options.advertise) = (COORDINATOR.to_owned(), machine.name.clone());
+        let manner = plan.manner;
+        let open_host = move |_, regions, name| fabric::host(process, manner, regions, name);
+        let memserver = Memserver::start(runtime, options, disk, open_host).await?;
+        network::listen(process, &machine.name, move |channel| memserver.accept(channel));
+        machine.is_ready.set(true);
+        if let Some(crashed) =
+            machine.crashed.take().filter(|_| plan.settings.durability == Durability::Buffered)
+        {
+            self.history.add(process, crashed, Some(clock::tick()), Action::Crash);
+        }
+        std::future::pending().await
+    }
+}

@@ -1,0 +1,221 @@
+//! A data folder that keeps only what POSIX promises: a file's bytes once it is synced, and its name once
+//! the folder is. A kill keeps the page cache; a loss of power keeps any part of it.
+
+mod inode;
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+
+use farleaf_common::{Disk, File};
+use parking_lot::Mutex;
+
+use self::inode::Inode;
+use crate::world::clock::{self, Nanos};
+use crate::world::dice;
+use crate::world::notes::trace;
+use crate::world::process::Process;
+use crate::world::tripwire::{self, Point, Scene};
+
+type Names = BTreeMap<String, Arc<Mutex<Inode>>>;
+
+/// A creation, a rename or a removal, each of which is atomic.
+struct Naming {
+    from: Option<String>,
+    to: Option<String>,
+    inode: Arc<Mutex<Inode>>,
+}
+
+impl Naming {
+    fn apply(&self, names: &mut Names) {
+        names.retain(|name, inode| Some(name) != self.from.as_ref() || !Arc::ptr_eq(inode, &self.inode));
+        names.extend(self.to.clone().map(|to| (to, self.inode.clone())));
+    }
+}
+
+/// What is wrong with a disk for a while.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    /// Files cannot be created, or grow.
+    Full,
+    /// Syncs fail.
+    Failing,
+}
+
+#[derive(Default)]
+struct Folder {
+    cached: Names,
+    stored: Names,
+    dirty: Vec<Naming>,
+    trouble: Option<(Trouble, Nanos)>,
+    errors: u64,
+}
+
+impl Folder {
+    fn name(&mut self, from: Option<&str>, to: Option<&str>, inode: Arc<Mutex<Inode>>) {
+        let naming = Naming { from: from.map(str::to_owned), to: to.map(str::to_owned), inode };
+        naming.apply(&mut self.cached);
+        self.dirty.push(naming);
+    }
+
+    fn find(&self, name: &str) -> io::Result<Arc<Mutex<Inode>>> {
+        self.cached.get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    fn refuse_if(&mut self, trouble: Trouble) -> io::Result<()> {
+        if !self.trouble.is_some_and(|(ours, until)| ours == trouble && clock::now() < until) {
+            return Ok(());
+        }
+        self.errors += 1;
+        Err(if trouble == Trouble::Full {
+            io::ErrorKind::StorageFull.into()
+        } else {
+            io::Error::other("I/O error")
+        })
+    }
+}
+
+/// A server's disk, which outlives its processes.
+#[derive(Clone, Default)]
+pub struct Drive(Arc<Mutex<Folder>>);
+
+impl Drive {
+    pub fn mount(&self, process: Process) -> Arc<dyn Disk> {
+        Arc::new(Mount { drive: self.clone(), process })
+    }
+
+    pub fn suffer(&self, trouble: Trouble, until: Nanos) {
+        self.0.lock().trouble = Some((trouble, until));
+    }
+
+    /// How many calls it has failed.
+    pub fn errors(&self) -> u64 {
+        self.0.lock().errors
+    }
+
+    pub fn lose_power(&self) {
+        let Folder { cached, stored, dirty, .. } = &mut *self.0.lock();
+        let share = dice::pick(&[0.0, 0.5, 0.5, 1.0]);
+        dirty.drain(..).filter(|_| dice::chance(share)).for_each(|naming| naming.apply(stored));
+        cached.clone_from(stored);
+        stored.values().for_each(|inode| inode.lock().lose_power());
+    }
+}
+
+#[derive(Clone)]
+struct Mount {
+    drive: Drive,
+    process: Process,
+}
+
+impl Mount {
+    /// A place for a crash. A dead process runs on to the end of its job, but changes nothing.
+    fn step(&self, what: &str, name: &str) -> io::Result<()> {
+        if self.process.is_alive() {
+            trace!(self.process, "disk {what} {name}");
+            tripwire::pass(Point::Disk, Scene { actor: self.process, server: None });
+        }
+        if self.process.is_alive() { Ok(()) } else { Err(io::Error::other("the process is dead")) }
+    }
+
+    fn handle(&self, name: &str, inode: Arc<Mutex<Inode>>) -> Box<dyn File> {
+        Box::new(Handle { mount: self.clone(), name: name.to_owned(), inode })
+    }
+}
+
+impl Disk for Mount {
+    fn path(&self, name: &str) -> String {
+        name.to_owned()
+    }
+
+    fn list(&self) -> io::Result<Vec<String>> {
+        Ok(self.drive.0.lock().cached.keys().cloned().collect())
+    }
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(self.handle(name, self.drive.0.lock().find(name)?))
+    }
+
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.step("create", name)?;
+        let mut folder = self.drive.0.lock();
+        if let Ok(inode) = folder.find(name) {
+            inode.lock().resize(0);
+        } else {
+            folder.refuse_if(Trouble::Full)?;
+            folder.name(None, Some(name), Arc::default());
+        }
+        Ok(self.handle(name, folder.find(name)?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.step("rename", from)?;
+        let mut folder = self.drive.0.lock();
+        folder.find(from).map(|inode| folder.name(Some(from), Some(to), inode))
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.step("remove", name)?;
+        let mut folder = self.drive.0.lock();
+        folder.find(name).map(|inode| folder.name(Some(name), None, inode))
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.step("sync", "the folder")?;
+        let folder = &mut *self.drive.0.lock();
+        folder.refuse_if(Trouble::Failing)?;
+        folder.stored.clone_from(&folder.cached);
+        folder.dirty.clear();
+        Ok(())
+    }
+}
+
+struct Handle {
+    mount: Mount,
+    name: String,
+    inode: Arc<Mutex<Inode>>,
+}
+
+impl File for Handle {
+    fn bytes(&self) -> io::Result<u64> {
+        Ok(self.inode.lock().cached.len() as u64)
+    }
+
+    fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
+        let (inode, start) = (self.inode.lock(), offset as usize);
+        into.copy_from_slice(
+            inode.cached.get(start..start + into.len()).ok_or(io::ErrorKind::UnexpectedEof)?,
+        );
+        Ok(())
+    }
+
+    fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()> {
+        self.mount.step("write", &self.name)?;
+        let mut inode = self.inode.lock();
+        let grows = offset as usize + from.len() > inode.cached.len();
+        let outcome = if grows { self.mount.drive.0.lock().refuse_if(Trouble::Full) } else { Ok(()) };
+        inode.write(
+            offset as usize,
+            if outcome.is_ok() { from } else { &from[..dice::index(..=from.len() / 2)] },
+        );
+        outcome
+    }
+
+    fn truncate(&self, bytes: u64) -> io::Result<()> {
+        self.mount.step("truncate", &self.name)?;
+        self.inode.lock().resize(bytes as usize);
+        Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.mount.step("sync", &self.name)?;
+        self.mount
+            .drive
+            .0
+            .lock()
+            .refuse_if(Trouble::Failing)
+            .inspect_err(|_| self.inode.lock().fail_sync())?;
+        self.inode.lock().sync();
+        self.mount.step("synced", &self.name)
+    }
+}

@@ -1,0 +1,8 @@
+//! The fourth fabric: it takes every liberty that `farleaf_fabric` allows the other three.
+
+mod handles;
+mod pair;
+mod wire;
+
+pub use self::handles::{client, host};
+pub use self::pair::{Manner, clear};
