@@ -90,7 +90,8 @@ impl Action {
         if let Self::Atomic { writes, .. } = self { writes } else { &[] }
     }
 
-    pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
+    /// The keys that an atomic action reads or writes.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
         self.reads().iter().map(|(key, _)| key).chain(self.writes().iter().map(|(key, _)| key))
     }
 }

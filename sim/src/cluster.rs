@@ -11,15 +11,15 @@ use farleaf_history::Action;
 use farleaf_memserver::Memserver;
 use tokio::sync::oneshot;
 
-use crate::disk::Drive;
+use crate::disk::{Drive, Trouble};
 use crate::history::History;
-use crate::world::clock::{self, Nanos};
+use crate::world::clock::{self, MILLI, Nanos};
 use crate::world::dice;
-use crate::world::executor::{sleep, spawn};
+use crate::world::executor::{self, sleep, spawn};
 use crate::world::notes::{self, require, trace};
 use crate::world::process::Process;
 use crate::world::tripwire::{self, Point};
-use crate::{Plan, fabric, network, runtime};
+use crate::{Blow, Plan, fabric, network, runtime};
 
 const COORDINATOR: &str = "coordinator";
 
@@ -135,14 +135,20 @@ impl Cluster {
     fn set_disk_crash(self: &Rc<Self>, machine: &Rc<Machine>) {
         let Some(crashes) = &self.plan.disk_crashes else { return };
         let is_target = machine.memserver == (!crashes.of_coordinator).then_some(0);
-        if let Some(&(steps, loses_power)) =
+        if let Some(&(steps, blow)) =
             crashes.steps.get(self.disk_crashes.borrow().len()).filter(|_| is_target)
         {
             let (cluster, machine) = (self.clone(), machine.clone());
             tripwire::set(Point::Disk, Some(machine.process.get()), steps, move |scene| {
                 notes::count(|tally| &mut tally.faults, "crash_at_disk_step");
                 cluster.disk_crashes.borrow_mut().push(machine.is_ready.get());
-                scene.actor.kill(loses_power);
+                if blow == Blow::FailedSync {
+                    machine.drive.suffer(Trouble::Failing, clock::now() + 1);
+                    machine.is_ready.set(false);
+                    executor::at(clock::now() + MILLI, move || scene.actor.kill(false));
+                } else {
+                    scene.actor.kill(blow == Blow::PowerLoss);
+                }
             });
         }
     }

@@ -70,7 +70,8 @@ async fn inspect(workload: &Workload, actor: &Actor) {
     }
     // Opening a snapshot waits out every lock, so this also shows that none has outlived its holder.
     insist(workload, "read a snapshot", async || actor.snapshot().await).await;
-    let report = tidy(workload, actor).await;
+    let objects = insist(workload, "retrieve the objects", async || actor.retrieve_all_objects().await).await;
+    let report = tidy(workload, actor, objects).await;
     if workload.cluster.plan.ends_empty {
         insist(workload, "close the accounts", async || actor.close_accounts().await).await;
         let buckets = workload.live_buckets();
@@ -78,7 +79,8 @@ async fn inspect(workload: &Workload, actor: &Actor) {
             insist(workload, "delete", async || actor.delete(spot).await).await;
         }
         let names = insist(workload, "list buckets", async || actor.client.bucket_names().await.ok()).await;
-        let emptied = tidy(workload, actor).await;
+        insist(workload, "delete the objects", async || actor.delete_all_objects().await).await;
+        let emptied = tidy(workload, actor, 0).await;
         // Buckets whose drop failed may still have keys.
         let is_all = names.len() + 1 == workload.live_buckets().len();
         let is_bare =
@@ -91,22 +93,26 @@ fn nodes(report: &CheckReport) -> u64 {
     report.inner_nodes + report.leaves.iter().sum::<u64>()
 }
 
-/// Vacuums until nothing is left over, and the servers count just the nodes that the trees have.
-async fn tidy(workload: &Workload, actor: &Actor) -> CheckReport {
+/// Vacuums until nothing is left over, and the servers count just what can be reached.
+async fn tidy(workload: &Workload, actor: &Actor, objects: u64) -> CheckReport {
     let tidy = async || {
         let swept = actor.vacuum().await?;
         let (report, status) = (actor.check().await?, actor.client.status().await.ok()?);
-        let (mut node_bytes, mut extent_bytes) = (0, 0);
+        trace!(Process::WORLD, "{swept:?} leaves {report:?} and {status:?}");
+        let (mut node_bytes, mut extent_bytes, mut held_for_objects) = (0, 0, 0);
         for server in status.memservers {
             let figures = server.figures.ok().filter(|figures| figures.trouble.is_none())?;
-            node_bytes += figures.used_bytes() - figures.memory.extent_bytes;
-            extent_bytes += figures.memory.extent_bytes;
+            let (memory, heap) = (figures.memory, figures.objects);
+            node_bytes += figures.used_bytes() - memory.extent_bytes - memory.object_bytes;
+            extent_bytes += memory.extent_bytes;
+            held_for_objects += heap.reserved_bytes + heap.deleted_bytes + heap.pins;
+            held_for_objects += u64::from(objects == 0) * (memory.object_bytes + u64::from(heap.regions));
         }
-        trace!(Process::WORLD, "{swept:?} leaves {report:?}, in {node_bytes} + {extent_bytes} bytes");
-        let is_exact =
-            node_bytes == nodes(&report) * NODE_BYTES as u64 && (extent_bytes > 0) == (report.pieces > 0);
-        let is_clean = (report.strays, report.unfinished) == (0, 0);
-        (swept.is_complete && swept.merged_nodes == 0 && is_clean && is_exact).then_some(report)
+        let is_exact = node_bytes == nodes(&report) * NODE_BYTES as u64
+            && (extent_bytes > 0) == (report.pieces > 0)
+            && status.objects == objects;
+        let leftovers = report.strays + report.unfinished + swept.merged_nodes + held_for_objects;
+        (swept.is_complete && leftovers == 0 && is_exact).then_some(report)
     };
     insist(workload, "vacuum away all strays and unfinished work", tidy).await
 }

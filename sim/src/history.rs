@@ -3,11 +3,15 @@
 
 use std::cell::RefCell;
 
-use farleaf_history::{Action, Operation};
+use farleaf_history::{Action, Operation, Violation, check};
 
 use crate::world::clock::Nanos;
 use crate::world::notes::trace;
 use crate::world::process::Process;
+
+/// What the keys of objects start with.
+pub const OBJECT_PREFIX: &[u8] = b"object ";
+const STEPS_MAX: u64 = 50_000_000;
 
 #[derive(Default)]
 pub struct History(RefCell<Vec<Option<Operation>>>);
@@ -28,7 +32,11 @@ impl History {
         self.0.borrow_mut()[entry.0] = None;
     }
 
-    pub fn take(&self) -> Vec<Operation> {
-        self.0.take().into_iter().flatten().collect()
+    /// Objects are durable in every mode, so no crash excuses them.
+    pub fn judge(&self) -> Result<(), Violation> {
+        let is_on_an_object =
+            |operation: &Operation| operation.action.keys().any(|key| key.starts_with(OBJECT_PREFIX));
+        let (objects, rest): (Vec<_>, _) = self.0.take().into_iter().flatten().partition(is_on_an_object);
+        check(&objects, STEPS_MAX).and_then(|()| check(&rest, STEPS_MAX))
     }
 }

@@ -20,7 +20,7 @@ mod world;
 
 pub use fabric::Manner;
 pub use faults::Fault;
-pub use plan::{ClientPlan, DiskCrashes, Plan};
+pub use plan::{Blow, ClientPlan, DiskCrashes, Plan};
 pub use run::{Report, run, run_many};
 pub use workload::Kind;
 pub use world::notes::Tally;

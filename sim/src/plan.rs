@@ -74,8 +74,19 @@ pub struct ClientPlan {
 pub struct DiskCrashes {
     /// The coordinator, or else the first memory server.
     pub of_coordinator: bool,
-    /// How many disk steps go by first, and whether power is lost.
-    pub steps: Vec<(u64, bool)>,
+    /// How many disk steps go by first, and what happens then.
+    pub steps: Vec<(u64, Blow)>,
+}
+
+/// How a server goes down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Blow {
+    /// It is killed, and the page cache stays.
+    Kill,
+    /// Its host loses power.
+    PowerLoss,
+    /// Its next sync fails, and it is killed soon after.
+    FailedSync,
 }
 
 impl Plan {
@@ -108,9 +119,13 @@ impl Plan {
         }
     }
 
-    /// Whether large values have nowhere to go while only the founders serve.
+    /// Whether large values or objects can have nowhere to go. Each kind takes whole regions, and a region
+    /// that objects have left stays theirs for a while.
     pub(crate) fn can_fill_up(&self) -> bool {
-        self.memservers.iter().take(self.settings.founders).all(|server| server.memory_bytes == REGION_BYTES)
+        let regions_needed =
+            if self.mix.iter().any(|&(kind, weight)| kind == Kind::Object && weight > 0) { 4 } else { 2 };
+        let mut founders = self.memservers.iter().take(self.settings.founders);
+        founders.all(|server| server.memory_bytes < regions_needed * REGION_BYTES)
     }
 }
 
@@ -142,8 +157,8 @@ fn memserver(settings: &Settings) -> Options {
     let record_bytes = settings.geometry.record_bytes_max() as u64;
     Options {
         // A server with one region has no room for large values, so they cross to another.
-        memory_bytes: pick(&[1, 2, 3]) * REGION_BYTES,
-        clients_max: pick(&[6, 16]),
+        memory_bytes: pick(&[1, 2, 4]) * REGION_BYTES,
+        clients_max: pick(&[10, 32]),
         ring_bytes: (2 * record_bytes).next_power_of_two() << pick(&[0, 0, 3]),
         wal_budget_bytes: pick(&[16, 64, 1024]) * record_bytes,
         checkpoint_age: settings.lease * pick(&[1, 4, 1000]),

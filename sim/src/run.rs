@@ -20,7 +20,6 @@ use crate::world::process::{self, Process};
 use crate::world::{clock, dice};
 use crate::{ClientPlan, Plan, Weather, fabric, network};
 
-const CHECKER_STEPS_MAX: u64 = 50_000_000;
 /// Ten times what the slowest sound runs need.
 const TURNS_PER_OPERATION_MAX: u64 = 10_000;
 
@@ -69,8 +68,7 @@ pub fn run(plan: &Plan) -> Report {
     executor::clear();
     fabric::clear();
 
-    let judge = || farleaf_history::check(&cluster.history.take(), CHECKER_STEPS_MAX).err();
-    let failure = failure.or_else(|| judge().map(|violation| violation.to_string()));
+    let failure = failure.or_else(|| cluster.history.judge().err().map(|violation| violation.to_string()));
     Report {
         seed: plan.seed,
         failure,

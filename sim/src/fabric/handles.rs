@@ -120,9 +120,11 @@ impl Host for Server {
         Ok(())
     }
 
-    /// The contents become unspecified. Allocators start at the low end, so that is the part to spoil.
+    /// The contents become unspecified. Allocators start at the ends, so those are the parts to spoil.
     fn discard(&self, region: usize) {
-        self.memory.write(region as u64 * REGION_BYTES, &[dice::pick(&[0, 0xa5]); 4096]);
+        for offset in [0, REGION_BYTES - 4096] {
+            self.memory.write(region as u64 * REGION_BYTES + offset, &[dice::pick(&[0, 0xa5]); 4096]);
+        }
     }
 
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError> {

@@ -3,6 +3,7 @@
 mod buckets;
 mod call;
 mod keys;
+mod objects;
 mod plain;
 mod scans;
 mod transactions;
@@ -60,6 +61,8 @@ pub enum Kind {
     Snapshot,
     /// Creates or drops a bucket.
     Bucket,
+    /// Stores, retrieves, tests or deletes a few objects.
+    Object,
     /// `flush`.
     Flush,
     /// `vacuum`.
@@ -70,7 +73,7 @@ pub enum Kind {
 
 impl Kind {
     /// Every kind, with how common it is.
-    pub const WEIGHTS: [(Self, u32); 18] = [
+    pub const WEIGHTS: [(Self, u32); 19] = [
         (Self::Get, 60),
         (Self::GetMany, 10),
         (Self::Put, 40),
@@ -86,6 +89,7 @@ impl Kind {
         (Self::Audit, 2),
         (Self::Snapshot, 5),
         (Self::Bucket, 2),
+        (Self::Object, 12),
         (Self::Flush, 3),
         (Self::Vacuum, 1),
         (Self::Check, 1),
@@ -181,6 +185,7 @@ impl Actor {
             Kind::Audit => self.audit().boxed_local(),
             Kind::Snapshot => self.snapshot().boxed_local(),
             Kind::Bucket => self.create_or_drop().boxed_local(),
+            Kind::Object => self.use_objects().boxed_local(),
             Kind::Flush => self.flush().boxed_local(),
             Kind::Vacuum => self.vacuum().map(|report| report.map(drop)).boxed_local(),
             Kind::Check => self.check().map(|report| report.map(drop)).boxed_local(),

@@ -1,0 +1,17 @@
+//! Plans that make a past bug common. A lone seed would lose its meaning with the next change of the code.
+
+use farleaf_common::Durability;
+use farleaf_layout::{Geometry, REGION_BYTES};
+use farleaf_sim::{Blow, Fault, Kind, Plan, Weather};
+
+use crate::disks::crash_everywhere;
+use crate::run_all;
+
+/// A seed's plan, with only these calls and faults.
+fn focused(seed: u64, mix: &[(Kind, u32)], faults: &[Fault]) -> Plan {
+    let mut plan = Plan::of(seed);
+    (plan.settings.founders, plan.settings.geometry) = (3, Geometry::TINY);
+    plan.settings.durability = Durability::Buffered;
+    plan.memservers.iter_mut().for_each(|server| server.snapshot_budget_bytes = None);
+    Plan { mix: mix.to_vec(), faults: faults.to_vec(), operations: 300, ends_empty: false, ..plan }
+}
