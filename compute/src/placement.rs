@@ -40,10 +40,15 @@ impl Op<'_> {
             return Err(error);
         }
         // A server may have joined a moment ago, or be on its way back.
-        let tried = self.cluster.sessions().count();
-        if self.all_sessions().await?.len() > tried {
+        let was_asked = |session: &Arc<Session>| sessions.iter().any(|asked| Arc::ptr_eq(asked, session));
+        let members = self.all_sessions().await?;
+        if members.iter().any(|session| !was_asked(session) && session.expect_writable().is_ok()) {
             return Err(ErrorKind::Unavailable.because("a memory server has just joined"));
         }
+        members
+            .iter()
+            .filter(|session| !was_asked(session))
+            .try_for_each(|session| session.expect_writable())?;
         Err(ErrorKind::Full.because(
             "the cluster is full; delete keys, add a memory server, or restart one with a larger --memory",
         ))

@@ -15,3 +15,14 @@ fn focused(seed: u64, mix: &[(Kind, u32)], faults: &[Fault]) -> Plan {
     plan.memservers.iter_mut().for_each(|server| server.snapshot_budget_bytes = None);
     Plan { mix: mix.to_vec(), faults: faults.to_vec(), operations: 300, ends_empty: false, ..plan }
 }
+
+#[test]
+fn a_server_that_is_on_its_way_back_does_not_make_the_cluster_full() {
+    run_all(0..20, |seed| {
+        let mut plan = focused(seed, &[(Kind::Put, 1)], &[Fault::BreakLinks; 20]);
+        for (server, regions) in plan.memservers.iter_mut().zip([1, 1, 2]) {
+            server.memory_bytes = regions * REGION_BYTES;
+        }
+        Plan { large_values: 1.0, ..plan }
+    });
+}
