@@ -74,9 +74,10 @@ impl Op<'_> {
 }
 
 impl Walk<'_> {
-    fn expect(&mut self, holds: bool, address: Address, problem: &str) -> bool {
+    /// The text has the generation, so that two passing faults of a reused place are not one that lasts.
+    fn expect(&mut self, holds: bool, at: NodeRef, problem: &str) -> bool {
         if !holds && self.report.problems.len() < PROBLEMS_MAX {
-            self.report.problems.push(format!("{address:?} {problem}"));
+            self.report.problems.push(format!("{at:?} {problem}"));
         }
         holds
     }
@@ -95,7 +96,8 @@ impl Walk<'_> {
         let reached = std::mem::take(&mut self.reached);
         for (address, needed) in &reached {
             let is_allocated = [&before, &after].iter().any(|listed| listed.get(address) == Some(needed));
-            self.expect(is_allocated, *address, "is in use, but its server does not have it allocated so");
+            let at = NodeRef { address: *address, generation: needed.generation };
+            self.expect(is_allocated, at, "is in use, but its server does not have it allocated so");
         }
         let is_stray = |(address, found): &(&Address, &Allocation)| {
             before.get(address) == Some(found) && !reached.contains_key(address)
@@ -106,7 +108,7 @@ impl Walk<'_> {
 
     fn reach(&mut self, address: Address, allocation: Allocation) -> bool {
         let is_first = self.reached.insert(address, allocation) != Some(allocation);
-        self.expect(is_first, address, "is reached twice")
+        self.expect(is_first, NodeRef { address, generation: allocation.generation }, "is reached twice")
     }
 
     /// Tries for a lease, after which no dead writer can be the reason for a bad checksum.
@@ -126,7 +128,7 @@ impl Walk<'_> {
         let root = self.op.tree.root;
         self.expect(
             self.op.tree.id != TreeId::DEFAULT || root.address == Address::DEFAULT_ROOT,
-            root.address,
+            root,
             "is not the default root's address",
         );
         let (mut first, mut hints, mut height) = (Some(root), Level::from([(root, Vec::new())]), None);
@@ -144,12 +146,12 @@ impl Walk<'_> {
                         )
                     }
                 };
-                self.expect(is_right, child.address, "is not where its parent says it is");
+                self.expect(is_right, child, "is not where its parent says it is");
             }
             first = below.iter().find(|(_, fence)| fence.is_empty()).map(|(&child, _)| child);
             self.expect(
                 first.is_some() == (height > Some(0)),
-                node.address,
+                node,
                 "starts a level that has no first child",
             );
             (hints, height) = (below, height.and_then(|height| height.checked_sub(1)));
@@ -167,7 +169,7 @@ impl Walk<'_> {
                 Err(why) => {
                     self.expect(
                         false,
-                        node.address,
+                        node,
                         if why == Unreadable::Gone { "is linked to, but gone" } else { "fails its checksum" },
                     );
                     return Ok(None);
@@ -175,10 +177,10 @@ impl Walk<'_> {
             };
             let whole = image.whole();
             let shape = whole.header.shape;
-            self.expect(shape.low == fence, node.address, "does not start where its left neighbour ends");
+            self.expect(shape.low == fence, node, "does not start where its left neighbour ends");
             self.expect(
                 shape.height == *height.get_or_insert(shape.height),
-                node.address,
+                node,
                 "has the wrong height for its level",
             );
             self.node(&whole, &mut hints).await?;
@@ -190,7 +192,7 @@ impl Walk<'_> {
 
     async fn node(&mut self, whole: &Node<'_>, hints: &mut Level) -> Result<()> {
         let (node, shape) = (whole.header.node, whole.header.shape);
-        let (Shape { height, depth, low, right, offer, .. }, at) = (shape, node.address);
+        let (Shape { height, depth, low, right, offer, .. }, at) = (shape, node);
         let (band, born_in) = (Band::at(node.offset()), Band::of_birth(depth, height));
         self.expect(band == born_in || Some(band) == born_in.overflow(), at, "is in the wrong band");
         self.expect(
@@ -224,7 +226,7 @@ impl Walk<'_> {
         Ok(())
     }
 
-    async fn entry(&mut self, leaf: Address, key: &[u8], stored: Stored<'_>) -> Result<()> {
+    async fn entry(&mut self, leaf: NodeRef, key: &[u8], stored: Stored<'_>) -> Result<()> {
         let intent = Intent::parse(stored);
         let is_status = self.op.tree.id == TreeId::TRANSACTIONS;
         self.report.unfinished += u64::from(is_status || intent.is_some());
@@ -252,8 +254,8 @@ impl Walk<'_> {
                 );
                 self.expect(
                     is_whole,
-                    piece.address,
-                    &format!("is in a value that fails its checksum ({:x})", piece.generation),
+                    NodeRef { address: piece.address, generation: piece.generation },
+                    "is in a value that fails its checksum",
                 );
             }
         }

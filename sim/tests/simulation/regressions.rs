@@ -26,3 +26,9 @@ fn a_server_that_is_on_its_way_back_does_not_make_the_cluster_full() {
         Plan { large_values: 1.0, ..plan }
     });
 }
+
+#[test]
+fn a_check_beside_writers_takes_no_reused_place_for_a_problem() {
+    let mix = [(Kind::Put, 20), (Kind::Tide, 5), (Kind::Bucket, 1), (Kind::Check, 2)];
+    run_all(0..20, |seed| Plan { large_values: 0.8, keys: 20, ..focused(seed, &mix, &[]) });
+}
