@@ -11,6 +11,7 @@ mod file;
 mod wal;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::de::DeserializeOwned;
@@ -78,6 +79,8 @@ pub struct Journal {
     files: Files,
     kind: Kind,
     manifest: Manifest,
+    /// The last segment that was replayed, and its last frame.
+    tail: Option<(u64, Range<u64>)>,
     has_spare: bool,
     /// A commit failed part-way, so the disk may hold a newer manifest, whose files are no orphans.
     in_doubt: bool,
@@ -94,7 +97,7 @@ impl Journal {
         let (identity, body, _) = files.read_whole(MANIFEST, kind)?;
         files.identity = Some(identity);
         let manifest = postcard::from_bytes(&body).map_err(|error| files.damaged(MANIFEST, error))?;
-        Ok(Some(Self { files, kind, manifest, has_spare: false, in_doubt: false }))
+        Ok(Some(Self { files, kind, manifest, tail: None, has_spare: false, in_doubt: false }))
     }
 
     /// Marks an unused folder as belonging to `identity`.
@@ -109,6 +112,7 @@ impl Journal {
             files,
             kind: Kind::Manifest(owner),
             manifest: Manifest::default(),
+            tail: None,
             has_spare: false,
             in_doubt: false,
         };
@@ -174,7 +178,9 @@ impl Journal {
     /// Hands `apply` every frame of the log, and notes where the last segment really ends.
     pub fn replay(&mut self, mut apply: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
         for segment in &mut self.manifest.segments {
-            segment.sealed_bytes = Some(wal::read(&self.files, *segment, &mut apply)?);
+            let last_frame = wal::read(&self.files, *segment, &mut apply)?;
+            segment.sealed_bytes = Some(last_frame.end);
+            self.tail = Some((segment.number, last_frame));
         }
         Ok(())
     }
@@ -197,8 +203,8 @@ impl Journal {
     pub fn start(&mut self) -> Result<Wal> {
         // A killed process leaves unsynced frames and renames in the page cache. They count from now on.
         self.files.sync_folder()?;
-        if let Some(&Segment { number, sealed_bytes: Some(bytes) }) = self.manifest.segments.last() {
-            wal::cut(&self.files, &segment_name(number), bytes)?;
+        if let Some((number, last_frame)) = self.tail.take() {
+            wal::cut(&self.files, &segment_name(number), last_frame)?;
         }
         for _ in 0..self.remove_orphans()? {
             Mark::OrphanRemoved.hit();

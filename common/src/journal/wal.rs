@@ -7,6 +7,8 @@
 //! The marker is drawn from the folder and the segment's number, so the old frames of a recycled file
 //! are noise. Only the last frame can be torn: a bad frame with a good one after it is damage.
 
+use std::ops::Range;
+
 use farleaf_layout::{checksum, mix, round_to_word, word_at};
 
 use super::file::{Files, HEADER_BYTES, Kind, storage_error};
@@ -153,19 +155,21 @@ impl Reader {
     }
 }
 
-/// Hands `apply` every frame of a segment, and returns where the last one ends.
+/// Hands `apply` every frame of a segment, and returns where the last one starts and ends.
 pub(super) fn read(
     files: &Files,
     segment: Segment,
     apply: &mut impl FnMut(&[u8]) -> Result<(), String>,
-) -> Result<u64> {
+) -> Result<Range<u64>> {
     let name = segment_name(segment.number);
     let failed = |error| files.failed(&name, error);
     let (file, _, bytes) = files.open(&name, Kind::Wal)?;
     let end = segment.sealed_bytes.map_or(bytes, |sealed| sealed.min(bytes));
     let reader = Reader { file, marker: marker(files, segment.number), end };
     let (mut offset, mut payload) = (HEADER_BYTES as u64, Vec::new());
+    let mut last = offset;
     while reader.frame_at(offset, &mut payload).map_err(failed)? {
+        last = offset;
         apply(&payload).map_err(|why| files.damaged(&name, format_args!("at byte {offset}, {why}")))?;
         offset += (FRAME_HEADER_BYTES + round_to_word(payload.len())) as u64;
     }
@@ -174,14 +178,16 @@ pub(super) fn read(
         None => !reader.has_frame_after(offset).map_err(failed)?,
     };
     if whole {
-        Ok(offset)
+        Ok(last..offset)
     } else {
         Err(files.damaged(&name, format_args!("the frame at byte {offset} is not whole")))
     }
 }
 
-/// Cuts a segment after its last whole frame, and syncs it.
-pub(super) fn cut(files: &Files, name: &str, end: u64) -> Result<()> {
+/// Cuts a segment after its last whole frame, and makes that frame durable.
+///
+/// It is written again first. If its sync failed, the page cache may still have it and yet call it clean.
+pub(super) fn cut(files: &Files, name: &str, Range { start, end }: Range<u64>) -> Result<()> {
     let cut = || {
         let file = files.disk.open(name)?;
         let bytes = file.bytes()?.saturating_sub(end);
@@ -190,6 +196,9 @@ pub(super) fn cut(files: &Files, name: &str, end: u64) -> Result<()> {
             tracing::warn!(file = files.disk.path(name), bytes, "cutting a torn or unused tail off the log");
             file.truncate(end)?;
         }
+        let mut frame = vec![0; (end - start) as usize];
+        file.read_at(start, &mut frame)?;
+        file.write_at(start, &frame)?;
         file.sync()
     };
     cut().map_err(|error| files.failed(name, error))

@@ -32,3 +32,8 @@ fn a_check_beside_writers_takes_no_reused_place_for_a_problem() {
     let mix = [(Kind::Put, 20), (Kind::Tide, 5), (Kind::Bucket, 1), (Kind::Check, 2)];
     run_all(0..20, |seed| Plan { large_values: 0.8, keys: 20, ..focused(seed, &mix, &[]) });
 }
+
+#[test]
+fn a_frame_whose_sync_failed_is_not_sealed_in_unwritten() {
+    crash_everywhere(Durability::Sync, false, Blow::FailedSync);
+}
