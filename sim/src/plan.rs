@@ -46,6 +46,8 @@ pub struct Plan {
     pub keys: usize,
     /// Whether the keys of transactions lie among those that come and go. Otherwise that tree can empty.
     pub mingles: bool,
+    /// Whether plain calls keep to the keys of transactions, which are all judged together.
+    pub only_linked_keys: bool,
     /// The faults, each of which strikes once at some step.
     pub faults: Vec<Fault>,
     /// Crashes at exact steps of one disk.
@@ -112,6 +114,7 @@ impl Plan {
             large_values: pick(&[0.0, 0.05, 0.2, 0.6]),
             keys: pick(&[20, 40, 80, 120]),
             mingles: chance(0.6),
+            only_linked_keys: chance(0.05),
             faults: faults(settings.durability),
             disk_crashes: None,
             ends_in_blackout: chance(0.3),

@@ -43,6 +43,7 @@ impl Workload {
     pub(super) fn pick_spot(&self) -> Spot {
         let newest = self.lives.borrow().iter().rposition(|&life| life != Life::Unborn).unwrap_or(0);
         match index(..10) {
+            _ if self.cluster.plan.only_linked_keys => pick(&self.keys.linked),
             0 | 1 if newest >= LASTING => self.keys.pick_in(newest),
             2 => self.keys.pick_in(index(..LASTING)),
             _ => self.keys.pick(),

@@ -37,3 +37,28 @@ fn a_check_beside_writers_takes_no_reused_place_for_a_problem() {
 fn a_frame_whose_sync_failed_is_not_sealed_in_unwritten() {
     crash_everywhere(Durability::Sync, false, Blow::FailedSync);
 }
+
+#[test]
+fn a_write_from_before_a_cut_does_not_land_after_writes_from_after_it() {
+    let mix = [(Kind::Put, 10), (Kind::Get, 10), (Kind::Snapshot, 2)];
+    run_all(0..20, |seed| {
+        let plan = focused(seed, &mix, &[]);
+        let weather = Weather { stall: 0.03, stall_max: 1_000_000, disk: 10_000, ..plan.weather };
+        Plan { weather, only_linked_keys: true, large_values: 0.0, ..plan }
+    });
+}
+
+#[test]
+fn a_server_that_joins_as_a_snapshot_opens_does_not_change_it() {
+    let mix = [(Kind::Tide, 10), (Kind::Put, 10), (Kind::Snapshot, 3)];
+    run_all(0..20, |seed| {
+        let plan = focused(seed, &mix, &[Fault::Join; 6]);
+        Plan { weather: Weather { stall: 0.05, stall_max: 2_000_000, ..plan.weather }, keys: 120, ..plan }
+    });
+}
+
+#[test]
+fn no_snapshot_falls_between_a_validation_and_its_decision() {
+    let mix = [(Kind::Transaction, 10), (Kind::Put, 8), (Kind::Snapshot, 4)];
+    run_all(0..20, |seed| Plan { only_linked_keys: true, ..focused(seed, &mix, &[]) });
+}
