@@ -21,7 +21,7 @@ use crate::world::process::Process;
 use crate::world::tripwire::{self, Point};
 use crate::{Blow, Plan, fabric, network, runtime};
 
-const COORDINATOR: &str = "coordinator";
+pub const COORDINATOR: &str = "coordinator";
 
 pub struct Cluster {
     pub plan: Plan,
@@ -35,7 +35,7 @@ pub struct Cluster {
 /// Where a server runs.
 pub struct Machine {
     /// Also its address.
-    name: String,
+    pub name: String,
     /// Which memory server, if it is one.
     memserver: Option<usize>,
     pub drive: Drive,

@@ -10,6 +10,7 @@ use farleaf_common::Mark;
 
 use crate::cluster::{Cluster, Machine};
 use crate::disk::Trouble;
+use crate::hog::hog;
 use crate::world::clock::{self, MICRO, MILLI, Nanos};
 use crate::world::dice::{chance, index, number, pick, spread, weighted};
 use crate::world::executor;
@@ -77,6 +78,8 @@ faults! {
     FullDisk = "full_disk" * 1,
     /// A server's syncs fail for a while.
     FailingDisk = "failing_disk" * 1,
+    /// Somebody leases all the room for leaves, on one server or on all, for a while.
+    Squeeze = "squeeze" * 2,
     /// A new memory server joins.
     Join = "join" * 1,
 }
@@ -93,7 +96,7 @@ pub struct Nemesis {
     /// The process in each client's place.
     pub clients: RefCell<Vec<Process>>,
     has_stopped: Cell<bool>,
-    /// When the last failing disk has been dealt with.
+    /// When the last failing disk or squeeze is over.
     repaired: Cell<Nanos>,
 }
 
@@ -188,8 +191,16 @@ impl Nemesis {
             Fault::BreakLinks => Cut { breaks: true, until: clock::now() + spread(MILLI), ..cut }.begin(),
             Fault::FullDisk => self.spoil(machine, Trouble::Full),
             Fault::FailingDisk => self.spoil(machine, Trouble::Failing),
+            Fault::Squeeze => self.squeeze(chance(0.5).then_some(&machine.name), until),
             Fault::Join => self.cluster.add_machine(),
         }
+    }
+
+    fn squeeze(&self, only: Option<&String>, until: Nanos) {
+        let (process, only) = (Process::start("hog".to_owned()), only.cloned());
+        executor::spawn(process, async move { drop(hog(process, only).await) });
+        executor::at(until, move || process.kill(false));
+        self.repaired.set(self.repaired.get().max(until));
     }
 
     /// An operator mends the disk after a while, and restarts a server that met the trouble.

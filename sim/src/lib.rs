@@ -11,6 +11,7 @@ mod ending;
 mod fabric;
 mod faults;
 mod history;
+mod hog;
 mod network;
 mod plan;
 mod run;

@@ -128,7 +128,8 @@ impl Plan {
         let regions_needed =
             if self.mix.iter().any(|&(kind, weight)| kind == Kind::Object && weight > 0) { 4 } else { 2 };
         let mut founders = self.memservers.iter().take(self.settings.founders);
-        founders.all(|server| server.memory_bytes < regions_needed * REGION_BYTES)
+        self.faults.contains(&Fault::Squeeze)
+            || founders.all(|server| server.memory_bytes < regions_needed * REGION_BYTES)
     }
 }
 
@@ -163,7 +164,7 @@ fn memserver(settings: &Settings) -> Options {
         memory_bytes: pick(&[1, 2, 4]) * REGION_BYTES,
         clients_max: pick(&[10, 32]),
         ring_bytes: (2 * record_bytes).next_power_of_two() << pick(&[0, 0, 3]),
-        wal_budget_bytes: pick(&[16, 64, 1024]) * record_bytes,
+        wal_budget_bytes: weighted(&[(2, 1), (16, 4), (64, 5), (1024, 5)]) * record_bytes,
         checkpoint_age: settings.lease * pick(&[1, 4, 1000]),
         snapshot_budget_bytes: pick(&[None, None, None, Some(32 << 10)]),
         ..Options::new("", "")

@@ -20,7 +20,7 @@ use crate::world::process::{self, Process};
 use crate::world::{clock, dice};
 use crate::{ClientPlan, Plan, Weather, fabric, network};
 
-/// Ten times what the slowest sound runs need.
+/// Far more than sound runs need.
 const TURNS_PER_OPERATION_MAX: u64 = 10_000;
 
 /// What came of a run.
@@ -114,6 +114,7 @@ async fn scenario(cluster: Rc<Cluster>) {
         nemesis.stop().await;
         trace!(Process::WORLD, "the faults have stopped");
         Weather { stall: 0.0, ..cluster.plan.weather }.begin();
+        workload.ease_off();
         is_calm.set(true);
         sleep(8 * RECOVERY_LEASES * cluster.lease()).await;
         notes::fail("a client hangs, though the faults have stopped".to_owned());
@@ -159,6 +160,7 @@ async fn client(
     let spot = workload.keys.pick();
     insist(&workload, "put", async || actor.put(spot).await).await;
     insist(&workload, "get", async || actor.get(workload.keys.pick()).await).await;
+    insist(&workload, "transfer", async || actor.transfer().await).await;
     let _ = actor.client.close().await;
     has_left.set(true);
 }

@@ -13,10 +13,15 @@ use crate::world::clock::{self, Nanos};
 use crate::world::notes::{self, require, trace};
 use crate::world::tripwire::{self, Point, Scene};
 
+/// Calls that must work in a full cluster.
+const NEED_NO_ROOM: &[&str] =
+    &["get", "get_many", "scan", "delete", "snapshot", "drop_bucket", "delete_objects"];
+
 pub struct Call<'a> {
     actor: &'a Actor,
     name: &'static str,
-    bucket: usize,
+    /// The one that may turn out to be dropped.
+    pub bucket: usize,
     was_dropped: bool,
     called: Nanos,
     /// Set if the call takes effect before it has been read to its end.
@@ -100,7 +105,7 @@ impl Call<'_> {
             ErrorKind::SnapshotLost => ("snapshot_lost", name == "snapshot"),
             ErrorKind::NoSuchBucket => ("no_such_bucket", workload.lives.borrow()[self.bucket] != Life::Live),
             ErrorKind::Storage => ("storage", cluster.has_had_disk_errors()),
-            ErrorKind::Full => ("full", cluster.plan.can_fill_up()),
+            ErrorKind::Full => ("full", cluster.plan.can_fill_up() && !NEED_NO_ROOM.contains(&name)),
             _ => ("other", false),
         };
         trace!(self.actor.process, "{name} of {} failed: {error:?}", self.called);

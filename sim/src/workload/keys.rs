@@ -1,7 +1,8 @@
 //! The keys of a run, and which of them a call takes.
 //!
-//! Transactions write only two small groups of keys, which keeps the checker's search short. *Linked* keys
-//! also get plain calls. *Accounts* get only transfers, so they always add up to zero.
+//! Transactions mostly keep to two small groups of keys, each judged as a whole; any other key is judged
+//! alone, which keeps the checker's search short. *Linked* keys also get plain calls. *Accounts* get only
+//! transfers, so they always add up to zero.
 
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};

@@ -126,6 +126,13 @@ impl Workload {
         })
     }
 
+    /// From now on calls must succeed, so they ask for nothing that a sound cluster may lack.
+    pub fn ease_off(&self) {
+        if self.cluster.plan.can_fill_up() {
+            self.values.large_odds.set(0.0);
+        }
+    }
+
     pub fn is_done(&self) -> bool {
         self.calls.get() >= self.cluster.plan.operations
     }

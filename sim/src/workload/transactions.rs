@@ -59,6 +59,15 @@ impl Draft<'_> {
         })
     }
 
+    /// Writes a key outside the groups, perhaps of a bucket that is being dropped.
+    async fn write_elsewhere(&mut self) -> Option<()> {
+        let spot = self.actor.workload.pick_spot();
+        let (bucket, value) = (self.actor.bucket(spot.bucket).await?, self.actor.workload.values.fresh());
+        self.call.bucket = spot.bucket;
+        self.footprint.writes.insert(spot, Some(value.id));
+        self.call.judge(self.transaction.put(&bucket, self.actor.name(spot), value.bytes))
+    }
+
     async fn commit(self) -> Option<()> {
         let Self { mut call, transaction, footprint, .. } = self;
         let actions = call.actions(&footprint);
@@ -94,6 +103,9 @@ impl Actor {
             if chance(0.1) {
                 sleep(dice::spread(400 * MICRO)).await;
             }
+        }
+        if chance(0.3) {
+            draft.write_elsewhere().await?;
         }
         if chance(0.03) { Some(()) } else { draft.commit().await }
     }

@@ -1,6 +1,6 @@
 //! Values. Each starts with a number of its own, and is kept, so that any wrong byte is noticed.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use farleaf_layout::Geometry;
@@ -19,7 +19,7 @@ pub struct Value {
 
 pub struct Values {
     geometry: Geometry,
-    large_odds: f32,
+    pub large_odds: Cell<f32>,
     /// By id. The first is the empty value.
     made: RefCell<Vec<Value>>,
 }
@@ -27,7 +27,7 @@ pub struct Values {
 impl Values {
     pub fn new(plan: &Plan) -> Self {
         let made = vec![Value { id: 0, bytes: [].into(), amount: 0 }].into();
-        Self { geometry: plan.settings.geometry, large_odds: plan.large_values, made }
+        Self { geometry: plan.settings.geometry, large_odds: plan.large_values.into(), made }
     }
 
     pub fn fresh(&self) -> Value {
@@ -36,7 +36,7 @@ impl Values {
 
     pub fn with_amount(&self, amount: i64) -> Value {
         let Geometry { inline_bytes_max: inline, value_bytes_max, .. } = self.geometry;
-        let len = match chance(self.large_odds) {
+        let len = match chance(self.large_odds.get()) {
             true => pick(&[inline + 1, index(inline + 1..=value_bytes_max.min(20 * inline))]),
             false => pick(&[4, 12, inline / 3, inline / 3, index(4..=inline), inline]),
         };

@@ -55,8 +55,9 @@ pub fn spawn(process: Process, future: impl Future<Output = ()> + 'static) {
 }
 
 pub fn spawn_boxed(process: Process, future: LocalBoxFuture<'static, ()>) {
+    // A process that is killed in the middle of a poll must not notice that its new task is gone.
     if !process.is_alive() {
-        return;
+        process.kill(false);
     }
     EXECUTOR.with_borrow_mut(|executor| {
         let index = executor.vacant.pop().unwrap_or_else(|| {
