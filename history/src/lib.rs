@@ -10,6 +10,7 @@
 
 mod model;
 mod operation;
+mod order;
 mod partition;
 mod steps;
 #[cfg(test)]

@@ -3,19 +3,20 @@
 //! Porcupine wants one next state, and a crash allows many. So a state lists, for each key, every value
 //! that it has had since the last flush, and marks those that it may have now. Without crashes that is one.
 
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use porcupine_rs::{Model, check_operations};
 
 use crate::partition::Group;
-use crate::steps::{self, Read, Step, Write};
-use crate::{Action, Operation, Seen, Violation, ViolationKind};
+use crate::steps::{self, Atomic, Read, Step, Timed, Write};
+use crate::{Action, Operation, Seen, Violation, ViolationKind, order};
 
 const EVIDENCE_BEFORE: usize = 30;
 const EVIDENCE_AFTER: usize = 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Fact {
     key: u32,
     value: Option<u64>,
@@ -32,8 +33,22 @@ impl Fact {
     }
 }
 
-/// Sorted. It is empty once the history has ended.
-type Facts = Vec<Fact>;
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+struct State {
+    /// Sorted. There are none once the history has ended.
+    facts: Vec<Fact>,
+    /// Sorted. A step's number is here once for each of its leaders that has come.
+    released: Vec<u32>,
+}
+
+/// Porcupine's hasher is slow, so it gets one word.
+impl Hash for State {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        let values =
+            self.facts.iter().filter(|fact| fact.may_be_current).map(|fact| fact.value.unwrap_or(u64::MAX));
+        hasher.write_u64(values.fold(0, |sum, value| sum.wrapping_mul(0x100_0000_01b3) ^ value));
+    }
+}
 
 /// What the steps of one search share.
 #[derive(Debug)]
@@ -49,18 +64,18 @@ struct Search {
 struct Map;
 
 impl Model for Map {
-    type State = Facts;
+    type State = State;
     type Op = (Arc<Search>, i64, Step);
     type Metadata = ();
 
-    fn init() -> Facts {
-        Facts::new()
+    fn init() -> State {
+        State::default()
     }
 
-    fn step(facts: &Facts, (search, called, step): &Self::Op) -> (bool, Facts) {
+    fn step(state: &State, (search, called, step): &Self::Op) -> (bool, State) {
         // Refusing every step unwinds the search at once.
         let has_steps = search.steps.fetch_add(1, Relaxed) < search.steps_max;
-        let next = has_steps.then(|| after(facts, step, search.is_lossy)).flatten();
+        let next = has_steps.then(|| after(state, step, search.is_lossy)).flatten();
         if next.is_some() {
             search.reached.fetch_max(*called, Relaxed);
         }
@@ -68,27 +83,37 @@ impl Model for Map {
     }
 }
 
-fn after(facts: &Facts, step: &Step, is_lossy: bool) -> Option<Facts> {
-    match step {
+fn after(state: &State, step: &Step, is_lossy: bool) -> Option<State> {
+    let State { facts, released } = state;
+    let facts = match step {
         Step::Begin { keys } => {
-            Some((0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect())
+            (0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect()
         }
-        Step::Flush => Some(facts.iter().copied().filter(|fact| fact.may_be_current).collect()),
-        Step::Crash => Some(facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect()),
-        Step::End => Some(Facts::new()),
-        Step::Atomic { .. } if facts.is_empty() => Some(Facts::new()),
-        Step::Atomic { reads, writes, is_optional } => {
-            // One that may never have happened waits for the end, unless it changes something.
-            apply(facts, reads, writes, is_lossy).filter(|next| !is_optional || next != facts)
-        }
-    }
+        Step::Flush => facts.iter().copied().filter(|fact| fact.may_be_current).collect(),
+        Step::Crash => facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
+        Step::Atomic(atomic) if !facts.is_empty() => return after_atomic(state, atomic, is_lossy),
+        Step::Atomic(_) | Step::End => Vec::new(),
+    };
+    Some(State { facts, released: released.clone() })
 }
 
-fn apply(facts: &Facts, reads: &[Read], writes: &[Write], is_lossy: bool) -> Option<Facts> {
+fn after_atomic(State { facts, released }: &State, atomic: &Atomic, is_lossy: bool) -> Option<State> {
+    if released.iter().filter(|&&number| number == atomic.number).count() < atomic.leaders {
+        return None;
+    }
+    // One that may never have happened waits for the end, unless it changes something.
+    let facts = apply(facts, atomic, is_lossy).filter(|next| !atomic.is_optional || next != facts)?;
+    let others = released.iter().filter(|&&number| number != atomic.number);
+    let mut released: Vec<_> = others.chain(&atomic.followers).copied().collect();
+    released.sort_unstable();
+    Some(State { facts, released })
+}
+
+fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) -> Option<Vec<Fact>> {
     if !reads.iter().all(|read| facts.iter().any(|fact| fact.satisfies(read))) {
         return None;
     }
-    let mut facts = facts.clone();
+    let mut facts = facts.to_vec();
     for read in reads {
         facts.iter().find(|fact| fact.satisfies(read))?;
         for fact in facts.iter_mut().filter(|fact| fact.key == read.key) {
@@ -96,7 +121,7 @@ fn apply(facts: &Facts, reads: &[Read], writes: &[Write], is_lossy: bool) -> Opt
             fact.readers -= u32::from(fact.may_be_current && read.is_awaited);
         }
     }
-    for &Write { key, value, readers } in writes {
+    for &Write { key, value, readers, .. } in writes {
         for fact in facts.iter_mut().filter(|fact| fact.key == key) {
             if fact.readers > 0 {
                 return None;
@@ -113,14 +138,16 @@ fn apply(facts: &Facts, reads: &[Read], writes: &[Write], is_lossy: bool) -> Opt
 pub fn search(group: &Group<'_>, steps_max: u64) -> Result<(), Violation> {
     let is_lossy = group.iter().any(|operation| operation.action == Action::Crash);
     let search = Arc::new(Search { is_lossy, steps: 0.into(), steps_max, reached: 0.into() });
-    let operation = |(call_time, return_time, step)| porcupine_rs::Operation::<Map> {
+    let operation = |Timed { called: call_time, end: return_time, step }| porcupine_rs::Operation::<Map> {
         client_id: None,
         call_time,
         return_time,
         op: (search.clone(), call_time, step),
         metadata: None,
     };
-    if check_operations(&steps::of(group)?.into_iter().map(operation).collect::<Vec<_>>()) {
+    let mut steps = steps::of(group)?;
+    order::impose(&mut steps);
+    if check_operations(&steps.into_iter().map(operation).collect::<Vec<_>>()) {
         return Ok(());
     }
     let stuck = group.partition_point(|operation| operation.called as i64 <= search.reached.load(Relaxed));

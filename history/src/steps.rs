@@ -24,6 +24,29 @@ pub struct Write {
     pub value: Option<u64>,
     /// How many reads must come before the next write.
     pub readers: u32,
+    /// When the last of them is called.
+    pub last_read: i64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Atomic {
+    /// Its own among the steps.
+    pub number: u32,
+    pub reads: Vec<Read>,
+    pub writes: Vec<Write>,
+    /// Whether it may never have happened.
+    pub is_optional: bool,
+    /// How many overlapping steps must come before it.
+    pub leaders: usize,
+    /// The numbers of the overlapping steps that must come after it.
+    pub followers: Vec<u32>,
+}
+
+/// A step with its first and last possible moment.
+pub struct Timed {
+    pub called: i64,
+    pub end: i64,
+    pub step: Step,
 }
 
 #[derive(Clone, Debug)]
@@ -32,11 +55,7 @@ pub enum Step {
     Begin {
         keys: u32,
     },
-    Atomic {
-        reads: Vec<Read>,
-        writes: Vec<Write>,
-        is_optional: bool,
-    },
+    Atomic(Atomic),
     Flush,
     Crash,
     /// After all that returned: what comes later never happened.
@@ -60,16 +79,16 @@ struct Analysis<'a> {
     ends: Vec<Option<u64>>,
 }
 
-/// The steps of a group, each with its first and last possible moment.
-pub fn of(group: &Group<'_>) -> Result<Vec<(i64, i64, Step)>, Violation> {
+pub fn of(group: &Group<'_>) -> Result<Vec<Timed>, Violation> {
     let mut analysis = Analysis::new(group);
     analysis.settle_outcomes()?;
-    let mut steps = vec![(-2, -1, Step::Begin { keys: analysis.keys.len() as u32 })];
+    let mut steps =
+        vec![Timed { called: -2, end: -1, step: Step::Begin { keys: analysis.keys.len() as u32 } }];
     for (index, operation) in group.iter().enumerate() {
         let end = analysis.ends[index].map_or(i64::MAX, |end| end.max(operation.called) as i64);
-        steps.extend(analysis.step(index).map(|step| (operation.called as i64, end, step)));
+        steps.extend(analysis.step(index).map(|step| Timed { called: operation.called as i64, end, step }));
     }
-    steps.push((i64::MAX - 2, i64::MAX - 1, Step::End));
+    steps.push(Timed { called: i64::MAX - 2, end: i64::MAX - 1, step: Step::End });
     Ok(steps)
 }
 
@@ -149,13 +168,24 @@ impl<'a> Analysis<'a> {
             Read { key: self.keys[key], seen, is_awaited }
         };
         let write = |&(ref key, value): &(Key, Option<u64>)| {
-            let readers = value.map_or(0, |value| {
-                let readers = self.values[&(key, value)].readers.iter();
-                readers.filter(|&&reader| self.is_awaited(key, value, reader)).count()
-            });
-            Write { key: self.keys[key], value, readers: readers as u32 }
+            let mut write = Write { key: self.keys[key], value, readers: 0, last_read: 0 };
+            let Some(value) = value else { return write };
+            for &reader in
+                self.values[&(key, value)].readers.iter().filter(|&&at| self.is_awaited(key, value, at))
+            {
+                write.readers += 1;
+                write.last_read = self.group[reader].called as i64;
+            }
+            write
         };
         let (reads, writes) = (reads.iter().map(read).collect(), writes.iter().map(write).collect());
-        Some(Step::Atomic { reads, writes, is_optional })
+        Some(Step::Atomic(Atomic {
+            number: index as u32,
+            reads,
+            writes,
+            is_optional,
+            leaders: 0,
+            followers: Vec::new(),
+        }))
     }
 }

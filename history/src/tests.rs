@@ -84,3 +84,59 @@ fn running_out_of_steps_is_no_pass() {
     let writes: String = (0..20).map(|value| format!("1 2 x:{value};")).collect();
     assert_eq!(judge(&format!("{writes} 3 4 x=-")), Err(Undecided));
 }
+
+/// Tries every order of `rest`, with nothing worked out beforehand.
+fn has_an_order(rest: &[&Operation], map: [Option<u64>; 2]) -> bool {
+    let at = |key: &Key| usize::from(key[0] - b'x');
+    let goes_first = |(index, next): (usize, &&Operation)| {
+        let (mut map, mut rest) = (map, rest.to_vec());
+        rest.remove(index);
+        let holds = |(key, seen): &(Key, Seen)| {
+            *seen == map[at(key)].into() || *seen == Seen::Present && map[at(key)].is_some()
+        };
+        let can = next.action.reads().iter().all(holds)
+            && rest.iter().all(|other| other.returned.is_none_or(|end| end >= next.called));
+        next.action.writes().iter().for_each(|(key, new)| map[at(key)] = *new);
+        can && has_an_order(&rest, map)
+    };
+    rest.iter().all(|operation| operation.returned.is_none()) || rest.iter().enumerate().any(goes_first)
+}
+
+#[test]
+fn the_shortcuts_never_change_the_verdict() {
+    let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);
+    for _ in 0..20_000 {
+        // A true history, with its times blurred and now and then wrong.
+        let mut map = [None; 2];
+        let mut operation = |number: u64| {
+            let (mut reads, mut writes) = (Vec::new(), Vec::new());
+            let keys = [&b"x"[..], b"y", b"xy"][random.usize(..3)];
+            for (key, current) in keys.iter().map(|&key| (vec![key], usize::from(key - b'x'))) {
+                let role = random.u8(..3);
+                let is_vague = map[current].is_some() && random.u8(..5) == 0;
+                reads.extend(
+                    (role != 0)
+                        .then(|| (key.clone(), if is_vague { Seen::Present } else { map[current].into() })),
+                );
+                if role != 1 {
+                    map[current] =
+                        (random.u8(..4) > 0).then_some(if random.u8(..10) > 0 { number } else { 0 });
+                    writes.push((key, map[current]));
+                }
+            }
+            let moment = 10 + if random.u8(..6) > 0 { 2 * number } else { random.u64(..14) };
+            let returned = (random.u8(..6) > 0).then(|| moment + random.u64(..6));
+            Operation {
+                process: 0,
+                called: moment - random.u64(..6),
+                returned,
+                action: Action::Atomic { reads, writes },
+            }
+        };
+        let history: Vec<_> = (0..7).map(&mut operation).collect();
+        let is_sound = has_an_order(&Vec::from_iter(&history), [None; 2]);
+        assert_eq!(check(&history, 1_000_000).is_ok(), is_sound, "{history:#?}");
+        accepted += usize::from(is_sound);
+    }
+    assert!((4000..19_000).contains(&accepted), "{accepted}");
+}
