@@ -186,6 +186,9 @@ impl Session {
                 this.shared.flush().await?;
                 this.regions.tidy().await
             }),
+            Request::OutwaitLocks(_) => {
+                self.later::<OutwaitLocks>(to, async move { this.outwait_locks().await })
+            }
             Request::PrepareSnapshot(PrepareSnapshot(epoch)) => {
                 self.later::<PrepareSnapshot>(to, async move { this.prepare_snapshot(epoch).await });
             }
@@ -268,8 +271,9 @@ impl Session {
         for (word, token) in repair::held_locks(shared.memory(), &shared.map, &regions) {
             while shared.memory().load(word) == token.word() {
                 if !deadline.pause(&*shared.runtime).await {
-                    return Err(ErrorKind::Unavailable
-                        .because("a stalled writer holds a lock from before the snapshot"));
+                    return Err(
+                        ErrorKind::Unavailable.because("a stalled writer has held a lock for a whole lease")
+                    );
                 }
             }
         }

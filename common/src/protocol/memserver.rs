@@ -24,6 +24,7 @@ service! {
         OpenSnapshot => (),
         CloseSnapshot => (),
         Goodbye => (),
+        OutwaitLocks => (),
     }
 }
 
@@ -224,3 +225,7 @@ pub struct CloseSnapshot(pub u64);
 /// Says that the client leaves nothing half done, so the end of its session calls for no sweep.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Goodbye;
+
+/// Replies once every lock that is held now has been released.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OutwaitLocks;

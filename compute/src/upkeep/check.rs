@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use async_recursion::async_recursion as boxed;
+use farleaf_common::protocol::memserver::OutwaitLocks;
 use farleaf_common::{Deadline, ErrorKind, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
@@ -67,6 +68,10 @@ impl Op<'_> {
                 return Ok(report);
             }
             suspected = report.problems.into_iter().collect();
+            // A server acts on a record's frees at once, even if its writer stalls before the rest lands.
+            for session in self.all_sessions().await? {
+                session.caller.call(OutwaitLocks, self.limit()).await?;
+            }
         }
         Err(ErrorKind::Unavailable
             .because("the tree changes too fast to be checked; try again with fewer writers"))

@@ -2,7 +2,7 @@
 
 use farleaf_common::Durability;
 use farleaf_layout::{Geometry, REGION_BYTES};
-use farleaf_sim::{Blow, Fault, Kind, Plan, Weather};
+use farleaf_sim::{Blow, Fault, Kind, Manner, Plan, Weather};
 
 use crate::disks::crash_everywhere;
 use crate::run_all;
@@ -61,4 +61,12 @@ fn a_server_that_joins_as_a_snapshot_opens_does_not_change_it() {
 fn no_snapshot_falls_between_a_validation_and_its_decision() {
     let mix = [(Kind::Transaction, 10), (Kind::Put, 8), (Kind::Snapshot, 4)];
     run_all(0..20, |seed| Plan { only_linked_keys: true, ..focused(seed, &mix, &[]) });
+}
+
+#[test]
+fn a_check_takes_no_stalled_write_for_a_problem() {
+    run_all(0..20, |seed| {
+        let plan = focused(seed, &[(Kind::Put, 10), (Kind::Check, 1)], &[Fault::FreezeClient; 10]);
+        Plan { manner: Manner::Shm, large_values: 0.8, keys: 20, operations: 150, ..plan }
+    });
 }
