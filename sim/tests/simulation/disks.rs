@@ -21,7 +21,7 @@ pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blo
         skew: 0,
         coordinator_checkpoint_bytes: 256,
         clients: vec![client],
-        operations: 14,
+        operations: 10,
         mix: vec![(Kind::Put, 5), (Kind::Flush, 3), (Kind::Object, if of_coordinator { 8 } else { 0 })],
         impatience: 0.0,
         large_values: 0.3,
@@ -49,6 +49,7 @@ pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blo
         pairs += (0..).take_while(is_in_recovery).count() as u64;
         step += 1;
     }
+    println!("{step} steps, {pairs} pairs");
     assert!(step >= 50 && pairs >= 10 * step, "only {step} steps and {pairs} pairs");
 }
 

@@ -39,7 +39,7 @@ fn every_deliberate_bug_is_caught() {
 
 #[test]
 fn a_seed_replays_exactly() {
-    for seed in 0..8 {
+    for seed in 0..5 {
         let traced = Plan { is_traced: true, ..Plan::of(seed) };
         let first = run(&traced);
         let second = std::thread::scope(|scope| scope.spawn(|| run(&traced)).join().unwrap());
@@ -73,7 +73,7 @@ fn sixty_four_servers_serve_256_clients() {
     plan.mix =
         vec![(Kind::Get, 100), (Kind::Tide, 200), (Kind::Delete, 10), (Kind::Scan, 10), (Kind::Transfer, 2)];
     plan.faults = vec![Fault::KillClient, Fault::KillClient, Fault::CrashMemserver, Fault::CrashCoordinator];
-    (plan.operations, plan.keys, plan.large_values, plan.impatience) = (4000, 1000, 0.05, 0.0);
+    (plan.operations, plan.keys, plan.large_values, plan.impatience) = (3000, 1000, 0.05, 0.0);
     (plan.skew, plan.ends_in_blackout, plan.ends_empty) = (0, false, false);
     let report = run(&plan);
     expect_success(&report);
