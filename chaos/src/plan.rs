@@ -10,7 +10,7 @@ use farleaf::{Durability, FabricKind};
 pub enum Length {
     /// After this long.
     Time(Duration),
-    /// After this many. From eight on, every kind of kill is among them if there are only kills.
+    /// After this many. Every kind is among the first 16, or the first 8 if there are only kills.
     Faults(usize),
 }
 

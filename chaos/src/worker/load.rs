@@ -34,6 +34,7 @@ pub fn run(worker: &Worker) -> Outcome {
 fn keep_calling(worker: &Worker, thread: u32) -> Outcome {
     let (job, mut caller, mut successes) = (&worker.job, Caller::new(worker, thread), 0);
     let mut random = Rng::with_seed(job.seed ^ u64::from(job.life * THREADS + thread) << 32);
+    let mut spells = 0;
     while successes < FINAL_SUCCESSES {
         let (is_calm, fills, start) =
             (job.folder.join(STOP_FILE).exists(), random.u8(..5) < 2, random.usize(..SHELF_KEYS));
@@ -46,7 +47,9 @@ fn keep_calling(worker: &Worker, thread: u32) -> Outcome {
             successes += usize::from(is_calm && succeeded);
             thread::sleep(due.saturating_duration_since(Instant::now()));
         }
-        if worker.settings.durability == Durability::Buffered && random.u8(..16) == 0 {
+        // The judge weighs each flush against every key, so they grow rare in a long life.
+        spells += 1;
+        if worker.settings.durability == Durability::Buffered && (spells <= 4 || spells % 32 == 0) {
             caller.flush()?;
         }
     }
