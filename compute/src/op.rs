@@ -285,8 +285,17 @@ impl<'a> Op<'a> {
             }
         }
         // A record is complete before its stamp can be seen anywhere, so a flush covers it.
-        self.flush(session, Some(stamp)).await?;
-        session.frontiers.advance(stamp.seat(), stamp.position() + 8);
+        match self.flush(session, Some(stamp)).await {
+            Ok(()) => session.frontiers.advance(stamp.seat(), stamp.position() + 8),
+            // A failed disk flushes nothing, but the board still says what was durable before it failed.
+            Err(error) if error.kind() == ErrorKind::Storage => {
+                self.read_board(session, stamp.seat()).await?;
+                if !session.frontiers.covers(stamp) {
+                    return Err(error);
+                }
+            }
+            Err(error) => return Err(error),
+        }
         Ok(())
     }
 
