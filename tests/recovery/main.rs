@@ -4,6 +4,7 @@ mod chaos;
 mod child;
 mod damage;
 mod dead_clients;
+mod failing_disks;
 mod formats;
 mod memory;
 mod processes;

@@ -4,7 +4,7 @@ use std::io::Read;
 use std::time::Duration;
 
 use farleaf_common::{ErrorKind, Result, System};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
 
@@ -15,13 +15,17 @@ const ORPHAN_GRACE: Duration = Duration::from_secs(1);
 pub struct Stop(watch::Sender<bool>);
 
 impl Stop {
-    /// Takes over SIGTERM and SIGINT.
+    /// Takes over SIGTERM, SIGINT and SIGXFSZ.
     pub fn on_signals(system: &System) -> Result<Self> {
         let (stop, _inside) = (watch::Sender::new(false), system.handle().enter());
+        let catch = |kind| {
+            signal(kind)
+                .map_err(|error| ErrorKind::Setup.because(format_args!("cannot handle signals: {error}")))
+        };
+        // A file that reaches `ulimit -f` is then a full disk, and not a silent death. The handler stays for good.
+        drop(catch(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-            let mut signals = signal(kind)
-                .map_err(|error| ErrorKind::Setup.because(format_args!("cannot handle signals: {error}")))?;
-            let stop = stop.clone();
+            let (mut signals, stop) = (catch(kind)?, stop.clone());
             tokio::spawn(async move {
                 signals.recv().await;
                 stop.send_replace(true);
