@@ -220,3 +220,20 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
     cluster.restart(SERVER);
     assert_holds(&connect(&cluster), &model);
 }
+
+#[test]
+fn an_idle_server_is_ready_again_once_a_checkpoint_can_clear_up() {
+    let setup = setup().servers(1).coordinator_flag("--lease", "3s");
+    let cluster = setup.memserver_flag("--checkpoint-age", "100ms").start();
+    let (client, obstacle) = (connect(&cluster), cluster.folder(SERVER).join("region-00099-00000001"));
+    // It looks like an orphan, and cannot be removed like one.
+    fs::create_dir(&obstacle).unwrap();
+    client.put("key", "value").unwrap();
+    until("a checkpoint that fails after its commit", || {
+        let server = &figures(&client)[0];
+        server.checkpoint_failures > 0 && server.wal_bytes < 100
+    });
+    assert!(!is_ready(&cluster));
+    fs::remove_dir(&obstacle).unwrap();
+    until("readiness", || is_ready(&cluster));
+}

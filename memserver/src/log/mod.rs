@@ -155,9 +155,11 @@ impl Log {
     async fn start_checkpoint_if_due(&mut self) -> Result<()> {
         let (runtime, data_bytes) = (&self.shared.runtime, self.shared.map.data_bytes());
         let now = runtime.now();
+        // One that failed only in clearing up has left no sealed log, and must be tried again all the same.
+        let has_failed = self.shared.state.lock().status.trouble.is_some();
         let is_due = |store: &mut Store| match store.folder {
             Folder::Checkpointing(_) => false,
-            Folder::Idle(_) if store.sealed_bytes > 0 => now >= store.next_checkpoint,
+            Folder::Idle(_) if store.sealed_bytes > 0 || has_failed => now >= store.next_checkpoint,
             Folder::Idle(_) if store.wal.is_empty() => {
                 store.next_checkpoint = now + self.checkpoint_age;
                 false
