@@ -1,0 +1,183 @@
+//! Random requests, and hostile records under good checksums. The server answers, and loses no memory.
+
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use farleaf_common::protocol::coordinator::{self, Cluster, Describe, Grant, Join, Joined, Report};
+use farleaf_common::protocol::memserver::{Flush, Hello, Lease, Request, Welcome};
+use farleaf_common::rpc::{Call, next_request};
+use farleaf_common::{Channel, Durability, FabricKind, Result, Settings, System, Token, net};
+use farleaf_fabric::{Host, HostOptions, VerbsOptions};
+use farleaf_layout::{
+    Allocation, Band, NODE_BYTES, Pool, RECORD_HEADER_BYTES, REGION_BYTES, RecordWriter, ServerId, Stamp,
+    TreeId,
+};
+use farleaf_memserver::{Memserver, Options};
+use fastrand::Rng;
+use tokio::sync::{mpsc, oneshot};
+
+/// More than there are kinds of request.
+const KINDS: u8 = 16;
+
+/// The frame of call 7: a request of some kind, with numbers that are small or at an edge, or else noise.
+fn random_frame(random: &mut Rng) -> Vec<u8> {
+    const EDGES: [u64; 10] =
+        [64, 8192, 2 << 20, 16 << 20, 32 << 20, 1 << 30, (1 << 32) - 1, 1 << 63, !63, !0];
+    let mut frame = vec![7, random.u8(..KINDS)];
+    for _ in 0..random.usize(..40) {
+        let number = if random.u8(..4) == 0 { EDGES[random.usize(..EDGES.len())] } else { random.u64(..3) };
+        frame.extend(postcard::to_stdvec(&number).unwrap());
+    }
+    if random.u8(..50) == 0 {
+        random.fill(&mut frame[1..]);
+    }
+    frame
+}
+
+/// The calling end of a connection.
+struct Peer {
+    requests: mpsc::Sender<Vec<u8>>,
+    replies: mpsc::UnboundedReceiver<Vec<u8>>,
+}
+
+impl Peer {
+    fn connect(accept: impl FnOnce(Channel)) -> Self {
+        let ((requests, incoming), (outgoing, replies)) = (mpsc::channel(1), mpsc::unbounded_channel());
+        accept(Channel { outgoing, incoming });
+        Self { requests, replies }
+    }
+
+    /// The reply, unless the server hangs up.
+    async fn exchange(&mut self, frame: Vec<u8>) -> Option<Vec<u8>> {
+        self.requests.send(frame.clone()).await.ok()?;
+        let reply = tokio::time::timeout(Duration::from_secs(60), self.replies.recv()).await;
+        reply.unwrap_or_else(|_| panic!("no reply to {frame:?}"))
+    }
+
+    async fn call<C: Call>(&mut self, call: C) -> Result<C::Reply> {
+        let reply = self.exchange(postcard::to_stdvec(&(0u64, call.into())).unwrap()).await.unwrap();
+        postcard::from_bytes::<(u64, _)>(&reply).unwrap().1
+    }
+}
+
+/// A coordinator that has lent the server its one region.
+async fn coordinate(mut channel: Channel) {
+    let (fabric, durability, lease) = (FabricKind::Tcp, Durability::None, Duration::from_secs(600));
+    let settings = Settings { fabric, durability, lease, ..Settings::default() };
+    let joined = Joined { server: ServerId(0), incarnation: 1, regions: vec![0], lost: false };
+    while let Some((request, to)) = next_request(&mut channel).await {
+        match request {
+            coordinator::Request::Describe(_) => {
+                to.send::<Describe>(Ok(Cluster { id: 1, settings, members: vec![] }))
+            }
+            coordinator::Request::Join(_) => to.send::<Join>(Ok(joined.clone())),
+            _ => to.send::<Report>(Ok(Grant { regions: vec![], vacated: vec![], object_bytes: 0 })),
+        }
+    }
+}
+
+async fn start() -> (Memserver, Arc<dyn Host>) {
+    let listener = tokio::net::TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await.unwrap();
+    let mut options = Options::new(listener.local_addr().unwrap().to_string(), "server");
+    (options.memory_bytes, options.ring_bytes) = (REGION_BYTES, 64 << 10);
+    tokio::spawn(net::accept(listener, Token::default(), |channel| drop(tokio::spawn(coordinate(channel)))));
+    let (opened, host) = oneshot::channel();
+    let open = |kind, regions, name| {
+        let (bind, verbs) = ((Ipv4Addr::LOCALHOST, 0).into(), VerbsOptions::default());
+        farleaf_fabric::host(&HostOptions { kind, regions, name, bind, verbs })
+            .inspect(|host| drop(opened.send(host.clone())))
+    };
+    let server =
+        Memserver::start(System::start(Token::default()).unwrap(), options, None, open).await.unwrap();
+    (server, host.await.unwrap())
+}
+
+async fn open_session(server: &Memserver) -> (Peer, Welcome) {
+    let mut peer = Peer::connect(|channel| server.accept(channel));
+    let offer =
+        farleaf_fabric::open(FabricKind::Tcp, &VerbsOptions::default()).unwrap().dial().unwrap().offer();
+    let welcome =
+        peer.call(Hello { cluster: 1, server: ServerId(0), pid: 1, offer, previous: None }).await.unwrap();
+    (peer, welcome)
+}
+
+/// Once all sessions have ended, every leaf's place is allocated or can be leased.
+async fn expect_no_leak(server: &Memserver) {
+    let has_emptied = async {
+        while server.status().clients > 0 {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), has_emptied).await.expect("a session has not ended");
+    let (pool, (mut peer, _)) = (Pool::Nodes(Band::Leaf), open_session(server).await);
+    let mut bytes = server.status().pool_bytes[pool.index()];
+    let lease = Lease { pool, min_bytes: NODE_BYTES as u64, want_bytes: REGION_BYTES, is_last_resort: false };
+    while let ranges @ [_, ..] = &peer.call(lease.clone()).await.unwrap().ranges[..] {
+        bytes += ranges.iter().map(|range| range.end - range.start).sum::<u64>();
+    }
+    assert_eq!(bytes, Band::Leaf.range().end - Band::Leaf.range().start);
+}
+
+#[tokio::test]
+async fn fuzz_requests_are_answered() {
+    let ((server, _), mut random, mut successes) = (start().await, Rng::with_seed(1), 0);
+    for round in 0..300 {
+        let mut peer = match round % 4 {
+            0 => Peer::connect(|channel| server.accept(channel)),
+            _ => open_session(&server).await.0,
+        };
+        loop {
+            let frame = random_frame(&mut random);
+            let request = postcard::from_bytes::<(u64, Request)>(&frame).map(|(_, request)| request);
+            // Nonsense ends the session, so most of it is held back until the session has some state.
+            if request.is_err() && random.u8(..8) > 0 {
+                continue;
+            }
+            let reply = peer.exchange(frame).await;
+            assert_eq!(reply.is_some(), request.is_ok(), "{request:?}");
+            successes += usize::from(reply.is_some_and(|reply| reply.starts_with(&[7, 0])));
+            if matches!(request, Err(_) | Ok(Request::Hello(_) | Request::Goodbye(_))) {
+                break;
+            }
+        }
+    }
+    assert!(successes > 500, "{successes}");
+    expect_no_leak(&server).await;
+}
+
+#[tokio::test]
+async fn fuzz_hostile_records_are_drained() {
+    let ((server, host), mut random) = (start().await, Rng::with_seed(2));
+    for _ in 0..300 {
+        let (mut peer, Welcome { seat, nonce, position, map, .. }) = open_session(&server).await;
+        let lease = Lease {
+            pool: Pool::Nodes(Band::Leaf),
+            min_bytes: 8192,
+            want_bytes: 2 * 8192,
+            is_last_resort: false,
+        };
+        let offset = peer.call(lease).await.unwrap().ranges[0].start;
+        let mut buffer = [0; 128];
+        let mut record = RecordWriter::new(&mut buffer, Stamp::new(seat, position));
+        record.claim(&Allocation { offset, bytes: 8192, generation: 1, tree: TreeId(0), is_node: true });
+        record.retain(offset + 8192, 1);
+        record.free(offset - 8192, 1);
+        record.zero(offset, 64);
+        let ops = RECORD_HEADER_BYTES..RECORD_HEADER_BYTES + record.ops().len();
+        record.bytes_mut(ops.clone())[random.usize(..ops.len())] ^= 1 << random.u8(..8);
+        let len = record.finish(nonce);
+        for (remote, part) in map.ring_parts(seat, position, len) {
+            host.memory().write(remote, &buffer[part]);
+        }
+        // An offender may be shut out before it hears the reply.
+        if let Some(reply) = peer.exchange(postcard::to_stdvec(&(0u64, Request::Flush(Flush))).unwrap()).await
+        {
+            assert_eq!(
+                postcard::from_bytes::<(u64, Result<u64>)>(&reply),
+                Ok((0, Ok(position + len as u64)))
+            );
+        }
+    }
+    expect_no_leak(&server).await;
+}
