@@ -10,3 +10,4 @@ mod model;
 mod snapshots;
 mod support;
 mod transactions;
+mod waves;
