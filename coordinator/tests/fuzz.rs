@@ -66,7 +66,7 @@ async fn fuzz_requests_are_answered_and_recovered() {
         let coordinator = start().await;
         let connect = || Peer::connect(|channel| coordinator.accept(channel));
         let mut peer = connect();
-        peer.call(Join { owner: 9, address: "server".to_owned(), regions: 4 }).await.unwrap();
+        peer.call(Join { owner: 9, run: 1, address: "server".to_owned(), regions: 4 }).await.unwrap();
         for _ in 0..1000 {
             let frame = random_frame(&mut random);
             let request = postcard::from_bytes::<(u64, Request)>(&frame);

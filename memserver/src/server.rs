@@ -57,7 +57,12 @@ impl Memserver {
         });
         let host = host.await.map_err(|error| ErrorKind::Setup.because(error))?;
         let owner = identity.unwrap_or_else(|| runtime.random());
-        let join = Join { owner, address: options.advertise.clone(), regions: map.data_regions };
+        let join = Join {
+            owner,
+            run: runtime.random(),
+            address: options.advertise.clone(),
+            regions: map.data_regions,
+        };
         let joined = insist(&*runtime, &coordinator, join).await?;
 
         let inputs = (host.clone(), cluster.clone(), joined.clone());

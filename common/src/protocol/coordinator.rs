@@ -67,6 +67,8 @@ pub struct Member {
 pub struct Join {
     /// The identity of its data folder, or of this run if it has none.
     pub owner: u64,
+    /// Drawn at each start, so that a late copy of this request is not taken for a restart.
+    pub run: u64,
     /// Its control address.
     pub address: String,
     /// How many data regions it hosts.

@@ -34,6 +34,9 @@ pub struct MemberState {
     /// Need not be stored: a stale report comes on a connection that does not outlive this process.
     #[serde(skip)]
     last_report: u64,
+    /// Need not be stored, for the same reason.
+    #[serde(skip)]
+    run: Option<u64>,
     /// For how many reports each empty region of objects has been so.
     #[serde(skip)]
     idle: BTreeMap<u32, u32>,
@@ -107,7 +110,7 @@ impl State {
         self.members.iter().map(describe).collect()
     }
 
-    pub fn join(&mut self, Join { owner, address, regions }: Join) -> Result<Joined> {
+    pub fn join(&mut self, Join { owner, run, address, regions }: Join) -> Result<Joined> {
         let by_owner = self.members.iter().position(|member| member.owner == owner);
         let by_address = self.members.iter().position(|member| member.address == address);
         let index = by_owner.or(by_address).unwrap_or(self.members.len());
@@ -126,14 +129,18 @@ impl State {
             )));
         }
         let lost = came_back_empty || known.is_some_and(|member| member.lost);
-        let incarnation = self.next_epoch();
-        self.record(Change::Joined { server, owner, address, regions, lost });
-        // A server's first region is a tree region for ever.
-        self.record(Change::Region { server, region: 0, usage: Some(RegionUse::Allocator) });
+        if known.is_none_or(|member| member.run != Some(run)) {
+            self.next_epoch();
+            self.record(Change::Joined { server, owner, address, regions, lost });
+            // A server's first region is a tree region for ever.
+            self.record(Change::Region { server, region: 0, usage: Some(RegionUse::Allocator) });
+        }
+        let member = &mut self.members[index];
+        member.run = Some(run);
         Ok(Joined {
             server,
-            incarnation,
-            regions: self.members[index].regions_for(RegionUse::Allocator),
+            incarnation: member.incarnation,
+            regions: member.regions_for(RegionUse::Allocator),
             lost,
         })
     }

@@ -160,7 +160,7 @@ async fn random_key(view: &mut View) -> Outcome<Option<Vec<u8>>> {
         // `None` stands for the key that ends where the others go on.
         let low =
             first.get(shared).map_or_else(|| lowest.iter().filter_map(|key| key.get(shared)).min(), Some);
-        let choices = low.zip(last.get(shared)).map_or(1..=0, |(&low, &high)| low..=high);
+        let choices = low.zip(last.get(shared)).into_iter().flat_map(|(&low, &high)| low..=high);
         let choices: Vec<_> = choices.map(Some).chain((first.len() == shared).then_some(None)).collect();
         let Some(byte) = fastrand::choice(choices).flatten() else { return Ok(Some(first)) };
         let start = [&first[..shared], &[byte]].concat();

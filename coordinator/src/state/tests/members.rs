@@ -18,6 +18,14 @@ fn a_server_keeps_its_id_and_regions_at_a_new_address_and_may_only_grow() {
 }
 
 #[test]
+fn a_late_copy_of_a_join_is_no_restart() {
+    let (mut rig, request) = (Rig::new(3), join(1, "a:1", 3));
+    rig.report.order.0 = rig.state.join(request.clone()).unwrap().incarnation;
+    assert_eq!(rig.state.join(request).unwrap().incarnation, rig.report.order.0);
+    assert_eq!(rig.report(|report| report.want = 1).regions, [1]);
+}
+
+#[test]
 fn a_server_without_its_data_is_refused_or_marked_lost() {
     assert_eq!(Rig::new(1).state.join(join(2, "a:1", 1)).unwrap_err().kind(), ErrorKind::DataLost);
     let mut state = State::new(charter(false));

@@ -23,7 +23,7 @@ fn charter(durable: bool) -> Charter {
 }
 
 fn join(owner: u64, address: &str, regions: u32) -> Join {
-    Join { owner, address: address.to_owned(), regions }
+    Join { owner, run: fastrand::u64(..), address: address.to_owned(), regions }
 }
 
 fn holder(number: u64) -> Holder {
