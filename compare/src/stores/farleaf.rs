@@ -74,7 +74,7 @@ impl Session for Caller<'_> {
             }
             anyhow::Ok(())
         };
-        block_on(try_join_all(keys.chunks(keys.len().div_ceil(depth)).map(|keys| lane(keys)))).map(drop)
+        block_on(try_join_all(keys.chunks(keys.len().div_ceil(depth)).map(lane))).map(drop)
     }
 
     fn scan(&mut self, start: &Key) -> Result<usize> {
