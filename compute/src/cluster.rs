@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwapOption, Guard};
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
@@ -116,6 +116,12 @@ impl Cluster {
     #[inline]
     pub fn session(&self, server: ServerId) -> Option<Arc<Session>> {
         self.servers[server.index()].session.load_full().filter(|session| !session.is_closed())
+    }
+
+    /// The latest session with `server`, open or not. Threads that share it write no count of references.
+    #[inline]
+    pub fn last_session(&self, server: ServerId) -> Guard<Option<Arc<Session>>> {
+        self.servers[server.index()].session.load()
     }
 
     pub fn sessions(&self) -> impl Iterator<Item = Arc<Session>> {

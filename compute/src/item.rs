@@ -226,6 +226,7 @@ impl Op<'_> {
     }
 
     /// Replaces the contents of `out` with the value of `key`.
+    #[boxed]
     pub async fn get(&self, key: &[u8], out: &mut Vec<u8>) -> Result<(Option<Attributes>, Seen)> {
         self.check_key(key)?;
         out.clear();
@@ -317,6 +318,25 @@ impl Op<'_> {
         item: Option<Item<&[u8]>>,
     ) -> Result<Verdict> {
         self.check_write(key, item)?;
+        if let (Condition::Settled, Some(item)) = (&condition, &item)
+            && item.attributes == Attributes::default()
+            && self.is_inline(*item)
+            && self.cluster.convoys.is_alone().await
+            && let Some(outcome) = self.put_warm(key, item.value).await
+        {
+            let outcome = outcome?;
+            return self.acknowledge(&outcome).await.map(|()| outcome.verdict);
+        }
+        self.store_anyhow(key, condition, item).await
+    }
+
+    #[boxed]
+    async fn store_anyhow<'c>(
+        &'c self,
+        key: &[u8],
+        condition: Condition<Stored<'c>>,
+        item: Option<Item<&'c [u8]>>,
+    ) -> Result<Verdict> {
         persist!(self, self.try_store(key, condition, item).await)
     }
 

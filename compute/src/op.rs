@@ -190,12 +190,13 @@ impl<'a> Op<'a> {
     }
 
     /// Logs and applies a record that changes what keys hold, unless `build` declines.
-    pub async fn commit_visible(
+    #[inline]
+    pub fn commit_visible(
         &self,
         session: &Session,
         build: impl FnMut(&mut RecordWriter<'_>) -> bool,
-    ) -> Result<Option<Stamp>> {
-        self.post(session, self.geometry().record_bytes_max(), ErrorKind::OutcomeUnknown, build).await
+    ) -> impl Future<Output = Result<Option<Stamp>>> {
+        self.post(session, self.geometry().record_bytes_max(), ErrorKind::OutcomeUnknown, build)
     }
 
     async fn post(

@@ -9,6 +9,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 pub use cpu::prefetch;
 
+/// Starts to load the first cache lines of `value`, so that the misses of several values overlap.
+#[inline]
+pub fn prefetch_value<T: ?Sized>(value: &T) {
+    prefetch(std::ptr::from_ref(value).cast(), size_of_val(value));
+}
+
 type Word = [u8; 8];
 
 #[repr(C, align(16))]

@@ -39,6 +39,7 @@ mod view;
 use std::sync::Arc;
 
 pub use batch::Batch;
+pub use copy::prefetch_value;
 pub use error::{FabricError, LinkError};
 pub use executor::block_on;
 pub use host::{Attachment, Host};

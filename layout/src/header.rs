@@ -10,8 +10,8 @@
 //! The generation is outside the check. It changes only at birth and death, so it tells a node that
 //! is gone from one that is being written.
 
-use crate::words::{array_at, checksum, round_to_word, set_word, word_at};
-use crate::{Address, NODE_BYTES, NodeRef, SLOT_BYTES, SLOTS_MAX, Slot, Stamp};
+use crate::words::{array_at, checksum, reseed, round_to_word, set_word, word_at};
+use crate::{Address, Candidates, NODE_BYTES, NodeRef, SLOT_BYTES, SLOTS_MAX, Slot, Stamp};
 
 pub(crate) const FIXED_BYTES: usize = 112;
 /// The end of the check, stamp and digest, which every write changes.
@@ -105,6 +105,7 @@ impl Shape<'_> {
     };
 
     /// Whether `target` lies between the fences.
+    #[inline]
     pub fn covers(&self, target: Target<'_>) -> bool {
         target.reaches(self.low) && !self.right.is_some_and(|right| target.reaches(right.fence))
     }
@@ -162,19 +163,22 @@ impl Shape<'_> {
         for (out, slot) in rest.chunks_exact_mut(SLOT_BYTES).zip(slots) {
             out.copy_from_slice(&slot.0.to_le_bytes());
         }
-        let volatile = volatile_words(&out[VOLATILE_END..], node, stamp, digest);
-        out[8..VOLATILE_END].copy_from_slice(&volatile);
+        let check = checksum(&out[VOLATILE_END..], volatile_seed(node, stamp, digest));
+        set_volatile(&mut out[8..VOLATILE_END], check, stamp, digest);
     }
 }
 
-/// The check, stamp and digest for a header whose other bytes are `stable`.
-pub(crate) fn volatile_words(stable: &[u8], node: NodeRef, stamp: Stamp, digest: u64) -> [u8; 24] {
-    let mut words = [0; 24];
-    set_word(&mut words, 8, stamp.0);
-    set_word(&mut words, 16, digest);
-    let check = checksum(stable, checksum(&words[8..], node.seed(0)));
-    set_word(&mut words, 0, check);
-    words
+/// Binds the check of a header's other bytes to its stamp and digest.
+#[inline]
+fn volatile_seed(node: NodeRef, stamp: Stamp, digest: u64) -> u64 {
+    checksum([stamp.0, digest].map(u64::to_le_bytes).as_flattened(), node.seed(0))
+}
+
+#[inline]
+fn set_volatile(out: &mut [u8], check: u64, stamp: Stamp, digest: u64) {
+    set_word(out, 0, check);
+    set_word(out, 8, stamp.0);
+    set_word(out, 16, digest);
 }
 
 /// Why bytes read from a node's address are not that node.
@@ -205,19 +209,32 @@ pub struct Header<'a> {
 
 impl<'a> Header<'a> {
     /// Validates the header at the start of `image`.
+    #[inline]
     pub fn parse(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
-        let header = Self::parse_unchecked(image, node)?;
-        let volatile = volatile_words(&header.bytes[VOLATILE_END..], node, header.stamp, header.digest);
-        if volatile != header.bytes[8..VOLATILE_END] {
-            return Err(Unreadable::Torn);
+        let header = Self::parse_unchecked(image, node);
+        match &header {
+            Ok(header) if !header.is_whole() => Err(Unreadable::Torn),
+            _ => header,
         }
+    }
+
+    fn is_whole(&self) -> bool {
+        let check = checksum(&self.bytes[VOLATILE_END..], volatile_seed(self.node, self.stamp, self.digest));
         // Editing relies on this order, so it is checked even under a good checksum.
         let (mut floor, mut ordered) = (NODE_BYTES, true);
-        for slot in header.slots() {
+        for slot in self.slots() {
             ordered &= slot.range().end <= floor;
             floor = slot.offset();
         }
-        if ordered && header.bytes.len() <= floor { Ok(header) } else { Err(Unreadable::Torn) }
+        check == word_at(self.bytes, 8) && ordered && self.bytes.len() <= floor
+    }
+
+    /// Fills `out` with the check, stamp and digest of this header once only those have changed.
+    #[inline]
+    pub(crate) fn restamp(&self, out: &mut [u8], stamp: Stamp, digest: u64) {
+        let [old, new] = [(self.stamp, self.digest), (stamp, digest)]
+            .map(|(stamp, digest)| volatile_seed(self.node, stamp, digest));
+        set_volatile(out, reseed(word_at(self.bytes, 8), old, new), stamp, digest);
     }
 
     /// Finds the fields without proving them. Only for images that were validated before.
@@ -256,6 +273,19 @@ impl<'a> Header<'a> {
     #[inline]
     pub fn slots(&self) -> impl ExactSizeIterator<Item = Slot> + Clone + use<'a> {
         self.slots.as_chunks().0.iter().map(|bytes| Slot(u32::from_le_bytes(*bytes)))
+    }
+
+    /// The slots with this fingerprint, unless there are too many.
+    #[inline]
+    pub fn candidates(&self, fingerprint: u16) -> Option<Candidates> {
+        Candidates::among(self.slots(), fingerprint)
+    }
+
+    /// Whether the directory is this one.
+    #[inline]
+    pub fn has_slots(&self, slots: &[Slot]) -> bool {
+        let differences = self.slots().zip(slots).fold(0, |bits, (ours, theirs)| bits | ours.0 ^ theirs.0);
+        differences == 0 && self.slots().len() == slots.len()
     }
 
     /// The header's size.

@@ -10,6 +10,7 @@ mod board;
 mod entry;
 mod geometry;
 mod header;
+mod inner;
 mod node;
 mod patch;
 mod record;
@@ -25,13 +26,14 @@ pub use board::{BOARD_ROW_BYTES, BoardRow, EPOCH_BYTES, Epochs};
 pub use entry::{Entry, Form, Stored, StoredBuf, entry_bytes};
 pub use geometry::{Geometry, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use header::{Header, Offer, Previous, Right, Shape, Target, Unreadable};
+pub use inner::{Inner, common_prefix, head};
 pub use node::{Node, Rewrite, write_node};
 pub use patch::{Edit, NoRoom, Patch};
 pub use record::{
     Allocation, BadRecord, Op, Ops, RECORD_HEADER_BYTES, RecordWriter, open_record, record_bytes,
 };
 pub use server_map::ServerMap;
-pub use slot::{SLOT_BYTES, SLOTS_MAX, Slot};
+pub use slot::{Candidates, SLOT_BYTES, SLOTS_MAX, Slot};
 pub use stamp::{LockToken, SEATS_MAX, Seat, Stamp};
 pub use value::{Body, Intent, Piece, PieceHead, Pieces, TransactionId, Value};
 pub use words::{checksum, mix, round_to_word, word_at};

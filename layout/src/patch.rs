@@ -4,7 +4,7 @@
 //! writes go in this order: wipe the entries that retire, then the header, then the new entries. A
 //! reader that meets a gap between the steps sees something invalid, and tries again.
 
-use crate::header::{VOLATILE_END, volatile_words};
+use crate::header::VOLATILE_END;
 use crate::{Entry, Geometry, Header, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, entry, entry_bytes};
 
 /// One key's change. The keys of a patch are distinct.
@@ -33,11 +33,13 @@ impl Edit<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NoRoom;
 
-/// Edits that have found their places in a node.
+/// Edits and their places in a node. It is logged only once [`Self::plan`] has succeeded.
 #[derive(Debug)]
 pub struct Patch<'a> {
-    header: &'a Header<'a>,
-    shape: Shape<'a>,
+    /// The node's header before the edits.
+    pub header: &'a Header<'a>,
+    /// Its shape after them.
+    pub shape: &'a Shape<'a>,
     edits: &'a [Edit<'a>],
     /// `None` while the directory stays as it is, which is the common case of an update.
     moved: Option<Moved>,
@@ -55,29 +57,26 @@ impl<'a> Patch<'a> {
     /// The most edits in one patch.
     pub const EDITS_MAX: usize = 64;
 
-    /// Finds room for `edits`. `shape` may differ from the header's in anything but its fences.
+    /// Edits that have no places yet. `shape` may differ from the header's in anything but its fences.
     #[inline]
-    pub fn plan(
-        geometry: &Geometry,
-        header: &'a Header<'a>,
-        shape: Shape<'a>,
-        edits: &'a [Edit<'a>],
-    ) -> Result<Self, NoRoom> {
-        let mut patch = Self { header, shape, edits, moved: None };
-        let same_shape = (shape.epoch, shape.previous) == (header.shape.epoch, header.shape.previous);
-        if !same_shape || edits.iter().any(|edit| edit.kept_slot().is_none()) {
-            patch.move_entries(geometry)?;
-        }
-        Ok(patch)
+    pub fn new(header: &'a Header<'a>, shape: &'a Shape<'a>, edits: &'a [Edit<'a>]) -> Self {
+        Self { header, shape, edits, moved: None }
+    }
+
+    /// Finds room for the edits. It works in place, since a patch is slow to move.
+    #[inline]
+    pub fn plan(&mut self, geometry: &Geometry) -> Result<(), NoRoom> {
+        let (old, new) = (&self.header.shape, self.shape);
+        let stays = (old.epoch, old.previous) == (new.epoch, new.previous)
+            && self.edits.iter().all(|edit| edit.kept_slot().is_some());
+        if stays { Ok(()) } else { self.move_entries(geometry) }
     }
 
     fn move_entries(&mut self, geometry: &Geometry) -> Result<(), NoRoom> {
         let blank = Slot::default();
         let moved = self.moved.insert(Moved { slots: [blank; _], count: 0, places: [blank; _] });
-        for slot in self.header.slots() {
-            moved.slots[moved.count] = slot;
-            moved.count += 1;
-        }
+        moved.slots.iter_mut().zip(self.header.slots()).for_each(|(copy, slot)| *copy = slot);
+        moved.count = self.header.slots().len();
         let moving = || self.edits.iter().filter(|edit| edit.kept_slot().is_none());
         for old in moving().filter_map(|edit| edit.old) {
             moved.remove(old.slot);
@@ -135,9 +134,7 @@ impl<'a> Patch<'a> {
         let out = record.bytes_mut(header_at);
         match &self.moved {
             Some(moved) => self.shape.encode(out, node, stamp, digest, moved.slots()),
-            None => {
-                out.copy_from_slice(&volatile_words(&self.header.bytes[VOLATILE_END..], node, stamp, digest))
-            }
+            None => self.header.restamp(out, stamp, digest),
         }
     }
 }

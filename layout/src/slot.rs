@@ -47,3 +47,63 @@ impl Slot {
         self.offset()..self.offset() + self.bytes()
     }
 }
+
+/// The slots of a directory that have one fingerprint, where those are at most two. A blank slot is none.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Candidates([Slot; 2]);
+
+impl Candidates {
+    /// `None` if more than two match.
+    #[inline]
+    pub fn among(slots: impl Iterator<Item = Slot> + Clone, fingerprint: u16) -> Option<Self> {
+        let is_match = |slot: &Slot| slot.0 >> 19 == u32::from(fingerprint);
+        // With no branch in it, this loop compiles to vector instructions.
+        let (count, only) = slots.clone().fold((0u32, 0), |(count, only), slot| {
+            let bit = u32::from(is_match(&slot));
+            (count.wrapping_add(bit), only | slot.0 & bit.wrapping_neg())
+        });
+        let mut matches = slots.filter(is_match);
+        match count {
+            0 | 1 => Some(Self([Slot(only), Slot::default()])),
+            2 => Some(Self([matches.next()?, matches.next()?])),
+            _ => None,
+        }
+    }
+
+    /// Whether no slot matches.
+    #[inline]
+    pub fn is_empty(self) -> bool {
+        self.0[0] == Slot::default()
+    }
+
+    /// The slots, in the directory's order.
+    #[inline]
+    pub fn iter(self) -> impl Iterator<Item = Slot> {
+        let [first, second] = self.0;
+        std::iter::successors(Some(first), move |&slot| (slot != second).then_some(second))
+            .take_while(|slot| slot.0 != 0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn candidates_are_the_matching_slots_unless_there_are_too_many() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in 0..200 {
+            let slots: Vec<_> =
+                (0..len % 50).map(|index| Slot::new(random.u16(..16), 128 + index * 24, 24)).collect();
+            for fingerprint in 0..16 {
+                let matching =
+                    Vec::from_iter(slots.iter().copied().filter(|slot| slot.fingerprint() == fingerprint));
+                let found = Candidates::among(slots.iter().copied(), fingerprint);
+                assert_eq!(
+                    found.map(|found| found.iter().collect()),
+                    (matching.len() <= 2).then_some(matching)
+                );
+            }
+        }
+    }
+}

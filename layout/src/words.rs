@@ -39,3 +39,9 @@ pub const fn mix(word: u64) -> u64 {
 pub fn checksum(bytes: &[u8], seed: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(bytes) ^ mix(seed)
 }
+
+/// The checksum that the same bytes have under another seed.
+#[inline]
+pub(crate) fn reseed(check: u64, old: u64, new: u64) -> u64 {
+    check ^ mix(old) ^ mix(new)
+}

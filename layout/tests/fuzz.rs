@@ -100,7 +100,8 @@ fn fuzz_a_hostile_node_that_is_accepted_can_be_edited() {
         reseal(&mut image);
         let edits = [Edit { key: b"new key", old: None, new: Some(Stored::plain(b"new value")) }];
         let Ok(header) = Header::parse(&image, NODE) else { continue };
-        let Ok(patch) = Patch::plan(&GEOMETRY, &header, header.shape, &edits) else { continue };
+        let mut patch = Patch::new(&header, &header.shape, &edits);
+        let Ok(()) = patch.plan(&GEOMETRY) else { continue };
         let mut edited = image.clone();
         apply(&mut edited, |record| patch.write(record));
         if let Ok(node) = Node::parse(&image, NODE) {

@@ -216,7 +216,7 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
 
     obstacles.iter().for_each(|obstacle| fs::remove_dir(obstacle).unwrap());
     until("readiness", || is_ready(&cluster));
-    client.put(key(0), &model[&key(0)]).unwrap();
+    until("the client's next heartbeat", || client.put(key(0), &model[&key(0)]).is_ok());
     cluster.restart(SERVER);
     assert_holds(&connect(&cluster), &model);
 }

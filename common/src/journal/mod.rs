@@ -94,6 +94,8 @@ impl Journal {
         if !names.iter().any(|name| name == MANIFEST || is_ours(name)) {
             return Ok(None);
         }
+        // A killed process leaves unsynced renames in the page cache. Whatever is read now must outlast a crash.
+        files.sync_folder()?;
         let (identity, body, _) = files.read_whole(MANIFEST, kind)?;
         files.identity = Some(identity);
         let manifest = postcard::from_bytes(&body).map_err(|error| files.damaged(MANIFEST, error))?;
@@ -201,8 +203,6 @@ impl Journal {
 
     /// After [`Self::replay`]: makes what was replayed durable, removes orphans and opens a new segment.
     pub fn start(&mut self) -> Result<Wal> {
-        // A killed process leaves unsynced frames and renames in the page cache. They count from now on.
-        self.files.sync_folder()?;
         if let Some((number, last_frame)) = self.tail.take() {
             wal::cut(&self.files, &segment_name(number), last_frame)?;
         }

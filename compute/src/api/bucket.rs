@@ -112,7 +112,12 @@ impl Bucket {
     pub async fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<Option<Attributes>> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
-        Ok(op.begin(Operation::Get).end(op.get(key.as_ref(), value).await)?.0)
+        let (key, begun) = (key.as_ref(), op.begin(Operation::Get));
+        if let Some(attributes) = op.get_warm(key, value).await {
+            begun.end_many(1, 0);
+            return Ok(Some(attributes));
+        }
+        Ok(begun.end(op.get(key, value).await)?.0)
     }
 
     /// The values of `keys`, in their order. Each is read on its own: use a snapshot to read them as of one moment.
@@ -136,14 +141,16 @@ impl Bucket {
             let (first, mut is_done) = (chunk * BATCH_IN_FLIGHT, [false; BATCH_IN_FLIGHT]);
             let begun = op.begin(Operation::Get);
             let warm = op.lookup_warm(keys, |index, session, entry| {
-                if entry.stored.form == Form::PLAIN && op.is_safe_to_tell(session, entry.stamp) {
+                if !is_done[index]
+                    && entry.stored.form == Form::PLAIN
+                    && op.is_safe_to_tell(session, entry.stamp)
+                {
                     found(first + index, entry.stored.bytes);
                     is_done[index] = true;
                 }
             });
-            let warm = warm.await;
-            begun.end_many(is_done.iter().filter(|&&is_done| is_done).count() as u64, warm.is_err().into());
-            warm?;
+            warm.await;
+            begun.end_many(is_done.iter().filter(|&&is_done| is_done).count() as u64, 0);
             let rest: Vec<_> = (0..keys.len()).filter(|&index| !is_done[index]).collect();
             let gets: Vec<_> = rest.iter().map(|&index| self.get(keys[index])).collect();
             for (index, value) in rest.into_iter().zip(try_join_all(gets).await?) {

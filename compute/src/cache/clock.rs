@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use farleaf_fabric::prefetch_value;
 use farleaf_layout::Address;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
@@ -10,6 +11,17 @@ struct Kept<V> {
     value: V,
     bytes: u32,
     used: AtomicBool,
+}
+
+impl<V> Kept<V> {
+    #[inline]
+    fn touch(&self) -> &V {
+        // Readers share this cache line, so it is written only when it has to change.
+        if !self.used.load(Relaxed) {
+            self.used.store(true, Relaxed);
+        }
+        &self.value
+    }
 }
 
 pub struct Clock<V> {
@@ -25,8 +37,8 @@ impl<V> Default for Clock<V> {
 }
 
 impl<V> Clock<V> {
-    /// An entry's place in the map, in tables that may be half empty, and the allocator's header.
-    const OVERHEAD_BYTES: usize = 2 * (size_of::<(Address, Kept<V>)>() + 17) + 16;
+    /// An entry with its hash, and its index in a table that may be half empty.
+    const OVERHEAD_BYTES: usize = size_of::<(u64, Address, Kept<V>)>() + 2 * 9;
 
     pub fn bytes(&self) -> usize {
         self.bytes
@@ -34,12 +46,26 @@ impl<V> Clock<V> {
 
     #[inline]
     pub fn get(&self, address: Address) -> Option<&V> {
-        let kept = self.map.get(&address)?;
-        // Readers share this cache line, so it is written only when it has to change.
-        if !kept.used.load(Relaxed) {
-            kept.used.store(true, Relaxed);
-        }
-        Some(&kept.value)
+        self.map.get(&address).map(Kept::touch)
+    }
+
+    /// Where a value is, until some value is removed.
+    pub fn index_of(&self, address: Address) -> Option<usize> {
+        self.map.get_index_of(&address)
+    }
+
+    /// The value at `index`, if it is that of `address`.
+    #[inline]
+    pub fn get_at(&self, index: usize, address: Address) -> Option<&V> {
+        self.map.get_index(index).filter(|(found, _)| **found == address).map(|(_, kept)| kept.touch())
+    }
+
+    #[inline]
+    pub fn prefetch(&self, index: usize) {
+        self.map.get_index(index).inspect(|(address, kept)| {
+            prefetch_value(*address);
+            prefetch_value(*kept);
+        });
     }
 
     pub fn remove(&mut self, address: Address) -> Option<V> {

@@ -4,127 +4,158 @@
 //! ever invalidated for the sake of correctness. Inner nodes come first; directories get what is left.
 
 mod clock;
-mod inner;
+mod directories;
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, PoisonError};
 
-use crossbeam_utils::CachePadded;
-use farleaf_layout::{Address, Header, NodeRef, Slot, Target, mix};
-use parking_lot::{Mutex, RwLock};
+use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
+use farleaf_fabric::prefetch_value;
+use farleaf_layout::{Address, Candidates, Header, Inner, NodeRef, Slot, Target};
 use smallvec::SmallVec;
 
 use self::clock::Clock;
-pub use self::inner::{Inner, common_prefix, head};
-
-const SHARDS: usize = 16;
+use self::directories::{Bookmark, Directories};
 
 /// The slots that may hold some keys.
 pub type Slots = SmallVec<[Slot; 4]>;
 
-/// A leaf's directory, as it once was.
-pub struct Directory {
-    generation: u64,
+/// Where a key's entry is, by the cache's word.
+#[derive(Clone, Copy)]
+pub struct Aim {
+    pub leaf: NodeRef,
+    pub slots: Candidates,
     pub header_bytes: usize,
-    pub slots: Box<[Slot]>,
+}
+
+struct Parent {
+    inner: Arc<Inner>,
+    /// One for each child, or for the node itself if it is a leaf.
+    bookmarks: Box<[Bookmark]>,
 }
 
 pub struct Cache {
     budget_bytes: usize,
-    inner: RwLock<Clock<Arc<Inner>>>,
-    /// What each shard of directories may take.
-    shard_budget_bytes: AtomicUsize,
-    directories: [CachePadded<Mutex<Clock<Directory>>>; SHARDS],
+    parents: ShardedLock<Clock<Parent>>,
+    pub directories: Directories,
+}
+
+/// The inner nodes, locked for reading.
+pub struct Routes<'a> {
+    parents: ShardedLockReadGuard<'a, Clock<Parent>>,
+    directories: &'a Directories,
+}
+
+/// A leaf whose directory is on its way into the CPU's cache.
+#[derive(Clone, Copy)]
+pub struct Lead<'a> {
+    leaf: &'a NodeRef,
+    bookmark: &'a Bookmark,
+}
+
+impl Routes<'_> {
+    #[inline]
+    fn get(&self, node: NodeRef) -> Option<&Parent> {
+        self.parents.get(node.address).filter(|parent| parent.inner.node == node)
+    }
+
+    /// The node just above `height` that cached nodes alone lead to, or the root if that is no higher.
+    #[inline(always)]
+    fn descend(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<&Parent> {
+        let mut parent = self.get(root)?;
+        while parent.inner.height > height + 1 {
+            let inner = &*parent.inner;
+            parent = self
+                .get(inner.children()[inner.find(target)?])
+                .filter(|below| below.inner.height + 1 == inner.height)?;
+        }
+        Some(parent)
+    }
+
+    /// The first half of finding a key. Doing it for many keys before the second lets their misses overlap.
+    #[inline(always)]
+    pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
+        let Parent { inner, bookmarks } = self.descend(root, 0, Target::Key(key))?;
+        let lead = match inner.height {
+            0 => Lead { leaf: &inner.node, bookmark: &bookmarks[0] },
+            _ => inner
+                .find(Target::Key(key))
+                .map(|index| Lead { leaf: &inner.children()[index], bookmark: &bookmarks[index] })?,
+        };
+        prefetch_value(lead.leaf);
+        self.directories.prefetch(lead.bookmark);
+        Some(lead)
+    }
+
+    #[inline(always)]
+    pub fn aim(&self, Lead { leaf: &leaf, bookmark }: Lead<'_>, fingerprint: u16) -> Option<Aim> {
+        self.directories.with_bookmarked(leaf, bookmark, |directory| {
+            let slots = Candidates::among(directory.slots.iter().copied(), fingerprint)?;
+            Some(Aim { leaf, slots, header_bytes: directory.header_bytes })
+        })?
+    }
 }
 
 impl Cache {
     pub fn new(budget_bytes: usize) -> Self {
-        Self {
-            budget_bytes,
-            inner: RwLock::default(),
-            shard_budget_bytes: AtomicUsize::new(budget_bytes / SHARDS),
-            directories: Default::default(),
-        }
+        Self { budget_bytes, parents: ShardedLock::default(), directories: Directories::new(budget_bytes) }
     }
 
     pub fn bytes(&self) -> usize {
-        self.inner.read().bytes() + self.directories.iter().map(|shard| shard.lock().bytes()).sum::<usize>()
+        self.routes().parents.bytes() + self.directories.bytes()
+    }
+
+    #[inline]
+    pub fn routes(&self) -> Routes<'_> {
+        Routes {
+            parents: self.parents.read().unwrap_or_else(PoisonError::into_inner),
+            directories: &self.directories,
+        }
+    }
+
+    fn parents_mut(&self) -> ShardedLockWriteGuard<'_, Clock<Parent>> {
+        self.parents.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The node at `height` that cached nodes alone lead to, and the address of the last of them.
-    #[inline]
     pub fn route(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<(NodeRef, Address)> {
-        let cached = self.inner.read();
-        let get = |node: NodeRef| cached.get(node.address).filter(|inner| inner.node == node);
-        let mut inner = get(root)?;
+        let routes = self.routes();
+        let inner = &routes.descend(root, height, target)?.inner;
         if inner.height <= height {
             return (inner.height == height).then_some((root, root.address));
         }
-        loop {
-            let child = inner.children()[inner.find(target)?];
-            if inner.height == height + 1 {
-                return Some((child, inner.node.address));
-            }
-            inner = get(child).filter(|below| below.height + 1 == inner.height)?;
-        }
+        Some((inner.children()[inner.find(target)?], inner.node.address))
     }
 
     pub fn inner(&self, node: NodeRef) -> Option<Arc<Inner>> {
-        self.inner.read().get(node.address).filter(|inner| inner.node == node).cloned()
+        self.routes().get(node).map(|parent| parent.inner.clone())
     }
 
     pub fn keep_inner(&self, inner: Arc<Inner>) {
-        let mut cached = self.inner.write();
-        let heap_bytes = inner.heap_bytes();
-        cached.insert(inner.node.address, inner, heap_bytes, self.budget_bytes);
-        let shard_budget_bytes = (self.budget_bytes - cached.bytes()) / SHARDS;
-        if shard_budget_bytes < self.shard_budget_bytes.swap(shard_budget_bytes, Relaxed) {
-            self.directories.iter().for_each(|shard| shard.lock().shrink_to(shard_budget_bytes));
-        }
+        let bookmarks: Box<_> = (0..inner.children().len().max(1)).map(|_| Bookmark::default()).collect();
+        let heap_bytes = inner.heap_bytes() + size_of_val(&*bookmarks) + 32;
+        let mut parents = self.parents_mut();
+        parents.insert(inner.node.address, Parent { inner, bookmarks }, heap_bytes, self.budget_bytes);
+        self.directories.set_budget(self.budget_bytes - parents.bytes());
     }
 
     pub fn forget_inner(&self, address: Address) {
-        self.inner.write().remove(address);
-    }
-
-    #[inline]
-    fn shard(&self, address: Address) -> &Mutex<Clock<Directory>> {
-        &self.directories[mix(address.word()) as usize % SHARDS]
-    }
-
-    #[inline]
-    pub fn with_directory<T>(&self, leaf: NodeRef, look: impl FnOnce(&Directory) -> T) -> Option<T> {
-        self.shard(leaf.address)
-            .lock()
-            .get(leaf.address)
-            .filter(|directory| directory.generation == leaf.generation)
-            .map(look)
-    }
-
-    pub fn keep_directory(&self, leaf: NodeRef, header_bytes: usize, slots: impl Iterator<Item = Slot>) {
-        let directory = Directory { generation: leaf.generation, header_bytes, slots: slots.collect() };
-        let heap_bytes = size_of_val(&*directory.slots);
-        self.shard(leaf.address).lock().insert(
-            leaf.address,
-            directory,
-            heap_bytes,
-            self.shard_budget_bytes.load(Relaxed),
-        );
+        self.parents_mut().remove(address);
     }
 
     /// Keeps the directory of a header that was just read, unless the cache has it already.
     #[inline]
     pub fn note(&self, header: &Header<'_>) {
-        let is_current = |directory: &Directory| header.slots().eq(directory.slots.iter().copied());
-        if header.shape.height == 0 && self.with_directory(header.node, is_current) != Some(true) {
-            self.keep_directory(header.node, header.bytes(), header.slots());
+        let is_current =
+            || self.directories.with(header.node, |directory| header.has_slots(&directory.slots));
+        if header.shape.height == 0 && is_current() != Some(true) {
+            self.directories.keep(header.node, header.bytes(), header.slots());
         }
     }
 
     /// Forgets all about a node that is gone.
     pub fn forget(&self, address: Address) {
         self.forget_inner(address);
-        self.shard(address).lock().remove(address);
+        self.directories.forget(address);
     }
 }
 

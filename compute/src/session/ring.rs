@@ -56,6 +56,8 @@ impl Session {
             self.frontiers.ask();
         }
         count(&batch);
+        // The next record goes where the last lap has long left the CPU's cache.
+        self.link.prefetch(self.map.ring_parts(self.seat, *position, len)[0].0, len);
         Ok(Some((stamp, InFlight::post(&*self.link, batch))))
     }
 

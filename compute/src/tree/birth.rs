@@ -10,7 +10,8 @@ use farleaf_layout::{
     write_node,
 };
 
-use super::lock::{Held, Lock};
+use super::hold::Held;
+use super::lock::Lock;
 use crate::op::Op;
 use crate::session::{Leasehold, Session};
 
@@ -122,7 +123,7 @@ impl<'a> Op<'a> {
             cache.forget(node.address);
         }
         if contents.shape.height == 0 {
-            cache.keep_directory(
+            cache.directories.keep(
                 node,
                 contents.shape.header_bytes(contents.entries.len()),
                 contents.slots(self.geometry()),

@@ -5,7 +5,7 @@
 //! whoever it cannot serve at once goes on alone.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::task::Poll;
 
 use async_recursion::async_recursion as boxed;
@@ -21,12 +21,13 @@ use tokio::sync::oneshot;
 
 use super::change::{Change, ChangeBuf};
 use super::combine::{Turn, leader_cancelled};
-use super::lock::Wanted;
+use super::hold::{Held, Wanted};
 use super::plan::{Plan, Share};
 use crate::op::Op;
 use crate::session::Session;
 
-const GATES: usize = 64;
+const STATIONS: usize = 64;
+const LOOK_EVERY: usize = 16;
 const LEAVES_MAX: usize = 64;
 
 /// What came of a change. `None` if nothing was done for it.
@@ -45,8 +46,19 @@ struct Gate {
     riders: Vec<Rider>,
 }
 
-/// A gate for each thread, so that threads do not wait for one another.
-pub struct Convoys([CachePadded<Mutex<Gate>>; GATES]);
+/// What a thread knows of the company that its writes have.
+#[derive(Default)]
+struct Station {
+    gate: Mutex<Gate>,
+    /// Whether the last write that looked found company.
+    is_crowded: AtomicBool,
+    is_looking: AtomicBool,
+    /// How many writes have gone alone since one had company.
+    lonely: AtomicUsize,
+}
+
+/// A station for each thread, so that threads do not wait for one another.
+pub struct Convoys([CachePadded<Station>; STATIONS]);
 
 impl Default for Convoys {
     fn default() -> Self {
@@ -56,10 +68,36 @@ impl Default for Convoys {
 
 impl Convoys {
     #[inline]
-    fn gate(&self) -> &Mutex<Gate> {
+    fn station(&self) -> &Station {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
         thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
-        &self.0[THREAD.with(|thread| thread % GATES)]
+        &self.0[THREAD.with(|thread| thread % STATIONS)]
+    }
+
+    /// A guess at whether a write would find no company. A thread that has long had none seldom yields to look.
+    pub async fn is_alone(&self) -> bool {
+        let station = self.station();
+        if station.is_looking.load(Relaxed) {
+            station.is_looking.store(false, Relaxed);
+            station.note_company(true);
+        }
+        let lonely = station.lonely.load(Relaxed);
+        station.lonely.store(lonely.wrapping_add(1), Relaxed);
+        if !station.is_crowded.load(Relaxed) && (lonely < LOOK_EVERY || lonely.is_multiple_of(LOOK_EVERY)) {
+            station.is_looking.store(true, Relaxed);
+            yield_once().await;
+            station.is_looking.store(false, Relaxed);
+        }
+        !station.is_crowded.load(Relaxed)
+    }
+}
+
+impl Station {
+    fn note_company(&self, has_company: bool) {
+        self.is_crowded.store(has_company, Relaxed);
+        if has_company {
+            self.lonely.store(0, Relaxed);
+        }
     }
 }
 
@@ -118,7 +156,8 @@ impl<'a> Op<'a> {
             riders.push(Rider { tree: self.tree, change: ChangeBuf::new(change), reply });
             riding
         };
-        let gate = self.cluster.convoys.gate();
+        let station = self.cluster.convoys.station();
+        let gate = &station.gate;
         let (number, mut riding) = {
             let mut gate = gate.lock();
             // The first copies nothing, since most often nobody comes.
@@ -129,6 +168,7 @@ impl<'a> Op<'a> {
         let mut ticket = Ticket { gate, number: Some(number) };
         yield_once().await;
         let mut riders = ticket.take_riders();
+        station.note_company(riding.is_some() || !riders.is_empty());
         if !riders.is_empty() {
             riding.get_or_insert_with(|| board(&mut riders));
             self.drive(riders).await;
@@ -182,7 +222,7 @@ impl<'a> Op<'a> {
         let Ok(held) = self.try_hold_many(&session, &wanted).await else { return Vec::new() };
         let mut plans = Vec::with_capacity(stops.len());
         for (stop, held) in stops.iter().zip(&held) {
-            let is_plain = |held: &&super::lock::Held<'_>| {
+            let is_plain = |held: &&Held<'_>| {
                 let shape = held.header().shape;
                 shape.height == 0 && shape.offer.is_none() && !held.is_wanted_by_a_snapshot()
             };

@@ -9,12 +9,11 @@ use std::sync::Arc;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_fabric::{Batch, Role, Verb};
-use farleaf_layout::{Entry, Header, NODE_BYTES, Node, NodeRef, Slot, Target};
+use farleaf_layout::{Entry, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head};
 use smallvec::SmallVec;
 
 use super::read::Version;
 use crate::KeyRange;
-use crate::cache::{common_prefix, head};
 use crate::op::Op;
 use crate::session::Session;
 
@@ -172,7 +171,8 @@ impl Cursor {
             if leaf.server() != parent.children()[first].server() || !self.rest.contains(boundary) {
                 break;
             }
-            entries += op.cluster.cache.with_directory(leaf, |directory| directory.slots.len()).unwrap_or(32);
+            entries +=
+                op.cluster.cache.directories.with(leaf, |directory| directory.slots.len()).unwrap_or(32);
             leaves.push(leaf);
             index = next;
         }

@@ -7,7 +7,7 @@
 use farleaf_common::{Bug, Mark, Result};
 use farleaf_layout::{Node, NodeRef, Offer, Rewrite, Shape, Stamp, Target};
 
-use super::lock::Held;
+use super::hold::Held;
 use super::merge::Union;
 use crate::op::Op;
 use crate::session::Session;

@@ -14,7 +14,7 @@ use farleaf_layout::{
 
 use super::birth::Cradle;
 use super::change::Era;
-use super::lock::Held;
+use super::hold::Held;
 use super::read::{Image, Seen};
 use crate::op::Op;
 
@@ -44,18 +44,26 @@ impl Held<'_> {
 
     #[inline]
     pub(super) fn is_wanted_by_a_snapshot(&self) -> bool {
-        self.epochs.newest_open != 0 && {
-            let shape = self.header().shape;
-            shape.height == 0 && shape.epoch < self.epochs.newest_open
-        }
+        self.epochs.newest_open != 0 && is_wanted_by_a_snapshot(&self.header().shape, &self.epochs)
     }
 
     #[inline]
     pub(super) fn shape_after_write<'h>(&self, header: &Header<'h>, copy: Option<&Copy<'_>>) -> Shape<'h> {
-        let shape = header.shape;
+        let shape = shape_after_write(&header.shape, &self.epochs);
         let previous = copy.map(|Copy(cradle)| Previous { node: cradle.node, until: self.epochs.current });
-        Shape { epoch: shape.epoch.max(self.epochs.current), previous: previous.or(shape.previous), ..shape }
+        Shape { previous: previous.or(shape.previous), ..shape }
     }
+}
+
+/// Whether a node must be copied before it is written.
+#[inline]
+pub(super) fn is_wanted_by_a_snapshot(shape: &Shape<'_>, epochs: &Epochs) -> bool {
+    shape.height == 0 && shape.epoch < epochs.newest_open
+}
+
+#[inline]
+pub(super) fn shape_after_write<'h>(shape: &Shape<'h>, epochs: &Epochs) -> Shape<'h> {
+    Shape { epoch: shape.epoch.max(epochs.current), ..*shape }
 }
 
 impl<'a> Op<'a> {

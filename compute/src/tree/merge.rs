@@ -15,7 +15,7 @@ use farleaf_layout::{
 };
 use parking_lot::Mutex;
 
-use super::lock::{Held, Need};
+use super::hold::{Held, Need};
 use crate::op::Op;
 
 /// A merged node leaves room, so that the next insert does not split it again.

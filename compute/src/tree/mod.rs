@@ -22,12 +22,14 @@ mod extent;
 mod frozen;
 mod hints;
 mod history;
+mod hold;
 mod lock;
 mod merge;
 mod plan;
 mod read;
 mod search;
 mod split;
+mod warm;
 mod write;
 
 pub use change::{Change, Condition, Effect, Era, Outcome, Verdict};

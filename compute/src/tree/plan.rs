@@ -10,7 +10,8 @@ use smallvec::SmallVec;
 
 use super::change::{Change, Condition, Effect, Outcome, Verdict};
 use super::history::Copy;
-use super::lock::{Held, damaged};
+use super::hold::{Held, damaged};
+use super::lock::Lock;
 use super::merge::has_thinned;
 use crate::op::Op;
 use crate::session::Session;
@@ -145,13 +146,8 @@ impl<'h> Plan<'h> {
     }
 
     pub fn fits(&self) -> bool {
-        Patch::plan(
-            self.op.geometry(),
-            &self.header,
-            self.held.shape_after_write(&self.header, self.copy),
-            &self.edits,
-        )
-        .is_ok()
+        let shape = self.held.shape_after_write(&self.header, self.copy);
+        Patch::new(&self.header, &shape, &self.edits).plan(self.op.geometry()).is_ok()
     }
 
     /// No less than what [`Self::write`] adds to a record, when there is no copy.
@@ -164,15 +160,14 @@ impl<'h> Plan<'h> {
     /// Logs the edits, which releases the lock. False, with nothing logged, if the node has no room.
     #[inline]
     pub fn write(&mut self, record: &mut RecordWriter<'_>) -> bool {
-        let (geometry, cache, header) = (self.op.geometry(), &self.op.cluster.cache, &self.header);
+        let (geometry, header) = (self.op.geometry(), &self.header);
         let shape = self.held.shape_after_write(header, self.copy);
-        let Ok(patch) = Patch::plan(geometry, header, shape, &self.edits) else { return false };
-        self.copy.inspect(|copy| copy.write(record, geometry, self.held));
-        self.held.lock.begin(record, header.stamp);
-        if !Bug::NoWipe.is_on() {
-            patch.wipe_retired(record);
+        let mut patch = Patch::new(header, &shape, &self.edits);
+        if patch.plan(geometry).is_err() {
+            return false;
         }
-        patch.write(record);
+        self.copy.inspect(|copy| copy.write(record, geometry, self.held));
+        self.op.write_patch(record, &self.held.lock, &patch);
         let mut aftermath = Aftermath::default();
         for piece in self.dropped_pieces() {
             match piece.address.server() == header.node.server() {
@@ -180,12 +175,7 @@ impl<'h> Plan<'h> {
                 false => aftermath.orphans.push(piece),
             }
         }
-        if let Some(slots) = patch.new_slots() {
-            aftermath.has_thinned = has_thinned(geometry, header, slots);
-            if shape.height == 0 {
-                cache.keep_directory(header.node, shape.header_bytes(slots.len()), slots.iter().copied());
-            }
-        }
+        aftermath.has_thinned = patch.new_slots().is_some_and(|slots| has_thinned(geometry, header, slots));
         (self.written.stamp, self.written.aftermath) = (record.stamp(), aftermath);
         true
     }
@@ -197,5 +187,21 @@ impl<'h> Plan<'h> {
         replaced.filter(|(old, _)| old.may_have_pieces()).flat_map(|(old, new)| {
             old.pieces().filter(move |piece| !new.is_some_and(|new| new.pieces().any(|kept| kept == *piece)))
         })
+    }
+}
+
+impl Op<'_> {
+    /// Logs a planned patch, which releases the lock, and tells the cache.
+    #[inline]
+    pub(super) fn write_patch(&self, record: &mut RecordWriter<'_>, lock: &Lock<'_>, patch: &Patch<'_>) {
+        lock.begin(record, patch.header.stamp);
+        if !Bug::NoWipe.is_on() {
+            patch.wipe_retired(record);
+        }
+        patch.write(record);
+        if let Some(slots) = patch.new_slots().filter(|_| patch.shape.height == 0) {
+            let header_bytes = patch.shape.header_bytes(slots.len());
+            self.cluster.cache.directories.keep(patch.header.node, header_bytes, slots.iter().copied());
+        }
     }
 }

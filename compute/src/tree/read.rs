@@ -9,7 +9,7 @@ use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, ErrorKind, Mark, Result};
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{
-    Entry, Header, Node, NodeRef, ServerId, Slot, Stamp, Stored, Target, Unreadable, word_at,
+    Entry, Geometry, Header, Node, NodeRef, ServerId, Slot, Stamp, Stored, Target, Unreadable, word_at,
 };
 
 use super::search::Search;
@@ -19,6 +19,12 @@ use crate::session::Session;
 
 /// How much of a header is read when its size is not known: enough for 100-byte values.
 const HEADER_GUESS_BYTES: usize = 448;
+
+/// The slack covers a few inserts by others.
+#[inline]
+pub(super) fn header_bytes_to_read(geometry: &Geometry, last_known: usize) -> usize {
+    (last_known + 24).min(geometry.node_bytes)
+}
 
 /// A local copy of all or part of a node, with each part at its own offset.
 pub struct Image {
@@ -189,9 +195,8 @@ impl Op<'_> {
     /// The cached slots of `leaf` that match, and how much to read to get its header in one go.
     #[inline]
     pub(super) fn cached_slots(&self, leaf: NodeRef, fingerprints: &[u16]) -> Option<(Slots, usize)> {
-        self.cluster.cache.with_directory(leaf, |directory| {
-            // The slack covers a few inserts by others.
-            let header_bytes = (directory.header_bytes + 24).min(self.geometry().node_bytes);
+        self.cluster.cache.directories.with(leaf, |directory| {
+            let header_bytes = header_bytes_to_read(self.geometry(), directory.header_bytes);
             (matching(directory.slots.iter().copied(), fingerprints), header_bytes)
         })
     }
@@ -249,55 +254,5 @@ impl Op<'_> {
         // Those entries may be another key's, or may have changed since the header was read.
         Mark::FingerprintCollision.hit();
         Ok(Seen::in_whole(self.read_searched(search).await?.expect("every tree has a leaf"), key))
-    }
-
-    /// Warm lookups of many keys, in one batch for each server. `found` is told of each key that this
-    /// settles; the rest need [`Self::lookup`].
-    pub async fn lookup_warm(
-        &self,
-        keys: &[&[u8]],
-        mut found: impl FnMut(usize, &Session, Entry<'_>),
-    ) -> Result<()> {
-        let locate = |(index, key): (usize, &&[u8])| {
-            let leaf = self.cached_leaf(key)?;
-            Some((index, leaf, *self.cached_slots(leaf, &[self.geometry().fingerprint(key)])?.0.first()?))
-        };
-        let mut places: Vec<_> = keys.iter().enumerate().filter_map(locate).collect();
-        places.sort_unstable_by_key(|(_, leaf, _)| leaf.server());
-        let mut reads = Vec::new();
-        for mut places in places.chunk_by(|first, second| first.1.server() == second.1.server()) {
-            while !places.is_empty() {
-                let (mut batch, mut local) = (self.buffer(Role::Scan)?, 0);
-                for (_, leaf, slot) in places {
-                    if local + slot.bytes() > Role::Scan.bytes() {
-                        break;
-                    }
-                    batch.push(Verb::Read {
-                        remote: leaf.offset() + slot.offset() as u64,
-                        local,
-                        len: slot.bytes(),
-                    });
-                    local += slot.bytes();
-                }
-                let batched;
-                (batched, places) = places.split_at(batch.verbs().len());
-                reads.push(async move {
-                    let session = self.session(batched[0].1.server()).await?;
-                    self.run(&session, batch).await.map(|batch| (session, batch, batched))
-                });
-            }
-        }
-        // A batch that fails settles nothing, and the lookups that follow say why.
-        for (session, batch, batched) in futures_util::future::join_all(reads).await.into_iter().flatten() {
-            let mut bytes = batch.bytes();
-            for &(index, leaf, slot) in batched {
-                let entry =
-                    bytes.split_off(..slot.bytes()).and_then(|bytes| Entry::parse_alone(bytes, leaf, slot));
-                if let Some(entry) = entry.filter(|entry| entry.key == keys[index]) {
-                    found(index, &session, entry);
-                }
-            }
-        }
-        Ok(())
     }
 }

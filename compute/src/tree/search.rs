@@ -9,10 +9,9 @@ use std::sync::Arc;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, ErrorKind, Mark, Result};
 use farleaf_fabric::Role;
-use farleaf_layout::{Address, Header, NodeRef, Shape, Stamp, Target, Unreadable};
+use farleaf_layout::{Address, Header, Inner, NodeRef, Shape, Stamp, Target, Unreadable};
 
 use super::hints::Chore;
-use crate::cache::Inner;
 use crate::op::Op;
 use crate::session::Session;
 

@@ -4,10 +4,9 @@
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{ErrorKind, Mark, Result};
-use farleaf_layout::{Form, Rewrite, Right, SLOT_BYTES, Shape, Stamp, Stored, entry_bytes};
+use farleaf_layout::{Form, Rewrite, Right, SLOT_BYTES, Shape, Stamp, Stored, common_prefix, entry_bytes};
 
-use super::lock::{Held, damaged};
-use crate::cache::common_prefix;
+use super::hold::{Held, damaged};
 use crate::op::Op;
 
 type Entries<'a> = [(&'a [u8], Stored<'a>)];

@@ -7,7 +7,7 @@ use farleaf_layout::{RecordWriter, Target, entry_bytes};
 
 use super::change::{Change, Effect, Outcome, Verdict};
 use super::extent::Staged;
-use super::lock::{Held, Need, damaged};
+use super::hold::{Held, Need, damaged};
 use super::plan::{Aftermath, Plan, Share, Written};
 use super::search::Search;
 use crate::op::Op;

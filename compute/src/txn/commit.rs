@@ -64,10 +64,15 @@ impl Draft {
             prepared.notify_one();
             outcome
         };
-        let decided = match join(preparing, show_life(op.fork(), id, &prepared)).await {
+        let (era, status) = join(preparing, show_life(op.fork(), id, &prepared)).await;
+        let decided = match (era, status.clone()) {
             (Ok(era), Ok(pending)) => decide(op, id, pending, era).await,
             (Err(error), _) | (_, Err(error)) => Err(error.harmless()),
         };
+        // Otherwise the caller's next transaction could give way to this one.
+        if let (Err(ErrorKind::Conflict), Ok(pending)) = (decided.as_ref().map_err(Error::kind), status) {
+            let _ = op.swap_status(id, Some(pending), None).await;
+        }
         // Its cost is not the caller's, who does not wait for it.
         op.spawn(clean_up(Call::new(op.cluster, op.tree, None), id, placed.into_inner()));
         decided

@@ -103,7 +103,9 @@ impl State {
     pub fn settle(&mut self, Settle { round, statements }: Settle) {
         for Statement { holder, space, pins } in statements {
             let Some(tenant) = self.tenant(holder, round) else { continue };
-            tenant.pins = Some(pins.into_iter().collect());
+            // No true count is near this, and sums of these cannot overflow.
+            let bounded = pins.into_iter().map(|(offset, count)| (offset, count.min(u32::MAX.into())));
+            tenant.pins = Some(bounded.collect());
             for range in without(&tenant.space, space) {
                 self.record(Change::Returned(holder, range));
             }

@@ -54,5 +54,5 @@ fn fabric_names_parse_back() {
     for kind in [FabricKind::Shm, FabricKind::Tcp, FabricKind::Verbs] {
         assert_eq!(kind.to_string().parse(), Ok(kind));
     }
-    assert!("rdma".parse::<FabricKind>().unwrap_err().to_string().contains("shm, tcp or verbs"));
+    assert!("rdma".parse::<FabricKind>().unwrap_err().to_string().contains("one of shm, tcp, verbs"));
 }

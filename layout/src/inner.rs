@@ -1,6 +1,6 @@
 //! An inner node, sorted and packed for searching.
 
-use farleaf_layout::{Node, NodeRef, Right, Shape, Target};
+use crate::{Node, NodeRef, Right, Shape, Target};
 
 /// Eight bytes of a key as a number. Where two heads differ, they order the keys.
 #[inline]
@@ -13,6 +13,7 @@ pub fn head(key: &[u8]) -> u64 {
     }
 }
 
+/// How many bytes two keys start with alike.
 pub fn common_prefix(first: &[u8], second: &[u8]) -> usize {
     first.iter().zip(second).take_while(|(first, second)| first == second).count()
 }
@@ -20,7 +21,9 @@ pub fn common_prefix(first: &[u8], second: &[u8]) -> usize {
 /// A local copy of an inner node. A root that is a leaf has one too, with no children.
 #[derive(Debug)]
 pub struct Inner {
+    /// The node that it is a copy of.
     pub node: NodeRef,
+    /// 0 for a leaf.
     pub height: u8,
     right: Option<NodeRef>,
     /// The low fence, the high fence, then the separators.
@@ -65,6 +68,7 @@ impl Inner {
         })
     }
 
+    /// The memory that it takes on the heap.
     pub fn heap_bytes(&self) -> usize {
         let parts = [
             self.keys.len(),
@@ -94,6 +98,7 @@ impl Inner {
         self.key(index + 2)
     }
 
+    /// In key order.
     #[inline]
     pub fn children(&self) -> &[NodeRef] {
         &self.children
