@@ -67,13 +67,13 @@ impl Cluster {
         described: coordinator::Cluster,
         options: Options,
         opened: mpsc::UnboundedSender<Arc<Session>>,
-    ) -> Self {
-        Self {
+    ) -> Result<Self> {
+        Ok(Self {
             runtime,
             fabric,
             id: described.id,
             settings: described.settings,
-            cache: Cache::new(options.cache_bytes),
+            cache: Cache::new(options.cache_bytes)?,
             options,
             coordinator,
             convoys: Convoys::default(),
@@ -89,7 +89,7 @@ impl Cluster {
             members: Mutex::new(described.members),
             servers: (0..SERVERS_MAX).map(|_| Server::default()).collect(),
             opened,
-        }
+        })
     }
 
     pub fn built_in(&self, id: TreeId) -> TreeRef {

@@ -25,18 +25,24 @@ pub struct Memory {
     len: usize,
 }
 
-const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// Linux's number, which `libc` lacks for musl.
 const MADV_COLLAPSE: i32 = 25;
 
 impl Memory {
+    /// The size of a huge page.
+    pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
     /// Memory that is private to this process.
     pub fn anonymous(bytes: u64) -> Result<Self, FabricError> {
         let len = bytes as usize;
         let reserved =
-            MmapOptions::new().len(len.saturating_add(HUGE_PAGE_BYTES)).no_reserve_swap().map_anon();
+            MmapOptions::new().len(len.saturating_add(Self::HUGE_PAGE_BYTES)).no_reserve_swap().map_anon();
         let reserved = reserved.attempting(format_args!("reserve {bytes} bytes of memory (ask for less)"))?;
-        Ok(Self { skip: reserved.as_ptr().align_offset(HUGE_PAGE_BYTES), reserved: reserved.into(), len })
+        Ok(Self {
+            skip: reserved.as_ptr().align_offset(Self::HUGE_PAGE_BYTES),
+            reserved: reserved.into(),
+            len,
+        })
     }
 
     /// Maps a whole file, which must not shrink.
@@ -58,9 +64,9 @@ impl Memory {
 
     /// Backs a range with huge pages now, if the kernel (6.1 or later) has them to spare. Unlike the advice
     /// above, this works on shared memory with the system's default settings. The contents stay as they are.
-    pub(crate) fn use_huge_pages(&self, offset: u64, len: usize) {
+    pub fn use_huge_pages(&self, offset: u64, len: usize) {
         // The kernel passes over a stretch that has no page at all.
-        (offset..offset + len as u64).step_by(HUGE_PAGE_BYTES).for_each(|offset| _ = self.load(offset));
+        (offset..offset + len as u64).step_by(Self::HUGE_PAGE_BYTES).for_each(|offset| _ = self.load(offset));
         // SAFETY: the range is within the mapping, and this advice changes no byte of it.
         unsafe { libc::madvise(self.words(offset, len).as_ptr().cast_mut().cast(), len, MADV_COLLAPSE) };
     }
@@ -148,7 +154,7 @@ impl Memory {
 
     /// Starts to load the first cache lines of a range, so that several misses overlap. Any range will do.
     #[inline]
-    pub(crate) fn prefetch(&self, offset: u64, len: usize) {
+    pub fn prefetch(&self, offset: u64, len: usize) {
         copy::prefetch(self.start().wrapping_add(offset as usize), len);
     }
 

@@ -161,7 +161,7 @@ impl Shape<'_> {
         low.copy_from_slice(self.low);
         high.copy_from_slice(self.high());
         for (out, slot) in rest.chunks_exact_mut(SLOT_BYTES).zip(slots) {
-            out.copy_from_slice(&slot.0.to_le_bytes());
+            out.copy_from_slice(&slot.to_bytes());
         }
         let check = checksum(&out[VOLATILE_END..], volatile_seed(node, stamp, digest));
         set_volatile(&mut out[8..VOLATILE_END], check, stamp, digest);
@@ -272,20 +272,13 @@ impl<'a> Header<'a> {
     /// The directory, by falling offset.
     #[inline]
     pub fn slots(&self) -> impl ExactSizeIterator<Item = Slot> + Clone + use<'a> {
-        self.slots.as_chunks().0.iter().map(|bytes| Slot(u32::from_le_bytes(*bytes)))
+        self.slots.as_chunks().0.iter().map(|bytes| Slot::from_bytes(*bytes))
     }
 
     /// The slots with this fingerprint, unless there are too many.
     #[inline]
     pub fn candidates(&self, fingerprint: u16) -> Option<Candidates> {
         Candidates::among(self.slots(), fingerprint)
-    }
-
-    /// Whether the directory is this one.
-    #[inline]
-    pub fn has_slots(&self, slots: &[Slot]) -> bool {
-        let differences = self.slots().zip(slots).fold(0, |bits, (ours, theirs)| bits | ours.0 ^ theirs.0);
-        differences == 0 && self.slots().len() == slots.len()
     }
 
     /// The header's size.

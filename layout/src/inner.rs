@@ -1,6 +1,12 @@
 //! An inner node, sorted and packed for searching.
 
+use std::cmp::Ordering;
+use std::ops::Range;
+
 use crate::{Node, NodeRef, Right, Shape, Target};
+
+/// The heads between two pivots fill one cache line.
+const GROUP: usize = 8;
 
 /// Eight bytes of a key as a number. Where two heads differ, they order the keys.
 #[inline]
@@ -29,12 +35,18 @@ pub struct Inner {
     /// The low fence, the high fence, then the separators.
     keys: Box<[u8]>,
     ends: Box<[u16]>,
-    /// What the separators after the first all start with.
-    prefix: Box<[u8]>,
-    /// For each of those, the eight bytes after the prefix.
-    heads: Box<[u64]>,
+    /// The length and the head of what the separators after the first all start with.
+    prefix: (usize, u64),
+    /// For each of those, the eight bytes after the prefix. The last group is padded with the largest number.
+    heads: Box<[Group]>,
+    /// The last head of each group but the last. These few stay in the CPU's cache.
+    pivots: Box<[u64]>,
     children: Box<[NodeRef]>,
 }
+
+#[derive(Debug)]
+#[repr(align(64))]
+struct Group([u64; GROUP]);
 
 impl Inner {
     /// `None` if an entry of an inner node is not a child.
@@ -51,6 +63,8 @@ impl Inner {
             .first()
             .zip(later.last())
             .map_or(&[][..], |(first, last)| &first.0[..common_prefix(first.0, last.0)]);
+        let head_at = |index: usize| later.get(index).map_or(u64::MAX, |(key, _)| head(&key[prefix.len()..]));
+        let groups = 0..later.len() / GROUP + 1;
         let mut end = 0;
         let end_of = |key: &[u8]| {
             end += key.len() as u16;
@@ -62,8 +76,12 @@ impl Inner {
             right: shape.right.map(|right| right.node),
             keys: keys().collect::<Vec<_>>().concat().into(),
             ends: keys().map(end_of).collect(),
-            prefix: prefix.into(),
-            heads: later.iter().map(|(key, _)| head(&key[prefix.len()..])).collect(),
+            prefix: (prefix.len(), head(prefix)),
+            heads: groups
+                .clone()
+                .map(|group| Group(std::array::from_fn(|index| head_at(group * GROUP + index))))
+                .collect(),
+            pivots: groups.skip(1).map(|group| head_at(group * GROUP - 1)).collect(),
             children: entries.iter().map(|(_, stored)| stored.child()).collect::<Option<_>>()?,
         })
     }
@@ -73,7 +91,7 @@ impl Inner {
         let parts = [
             self.keys.len(),
             size_of_val(&*self.ends),
-            self.prefix.len(),
+            size_of_val(&*self.pivots),
             size_of_val(&*self.heads),
             size_of_val(&*self.children),
         ];
@@ -107,21 +125,96 @@ impl Inner {
     /// The last child that starts at or below `target`.
     #[inline]
     pub fn find(&self, target: Target<'_>) -> Option<usize> {
-        let (Target::Key(key) | Target::Before(key)) = target else {
-            return self.children.len().checked_sub(1);
-        };
-        let later = match key.strip_prefix(&*self.prefix) {
-            None if key < &*self.prefix => 0,
-            None => self.heads.len(),
-            Some(rest) => {
-                let head = head(rest);
-                let mut reached = self.heads.partition_point(|&other| other < head);
-                while self.heads.get(reached) == Some(&head) && target.reaches(self.separator(reached + 1)) {
-                    reached += 1;
+        self.find_eagerly(target, |_| ())
+    }
+
+    /// Like [`Self::find`], and tells `nearly` of a few likely children before it waits for memory.
+    #[inline(always)]
+    pub fn find_eagerly(&self, target: Target<'_>, nearly: impl FnOnce(Range<usize>)) -> Option<usize> {
+        let last = self.children.len().checked_sub(1)?;
+        let (Target::Key(key) | Target::Before(key)) = target else { return Some(last) };
+        let index = match self.compare_prefix(key) {
+            Ordering::Less => 0,
+            Ordering::Greater => last,
+            Ordering::Equal => {
+                let head = head(&key[self.prefix.0..]);
+                // Counting is faster than halving here, since no load waits for another.
+                let below = |heads: &[u64]| heads.iter().filter(|&&other| other < head).count();
+                let group = below(&self.pivots);
+                nearly(group * GROUP..(group * GROUP + GROUP).min(last + 1));
+                let mut index = group * GROUP + below(&self.heads[group].0);
+                while index < last
+                    && self.heads[index / GROUP].0[index % GROUP] == head
+                    && target.reaches(self.separator(index + 1))
+                {
+                    index += 1;
                 }
-                reached
+                index
             }
         };
-        (later > 0 || !self.children.is_empty() && target.reaches(self.separator(0))).then_some(later)
+        (index > 0 || target.reaches(self.separator(0))).then_some(index)
+    }
+
+    /// `Equal` if `key` starts with the prefix.
+    #[inline(always)]
+    fn compare_prefix(&self, key: &[u8]) -> Ordering {
+        match self.prefix {
+            (0, _) => Ordering::Equal,
+            (len @ ..=8, prefix) if len <= key.len() => (head(key) & u64::MAX << (64 - 8 * len)).cmp(&prefix),
+            (len, _) => key[..len.min(key.len())].cmp(&self.separator(1)[..len]),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{
+        Form, Geometry, NODE_BYTES, Op, Ops, RecordWriter, Rewrite, Stamp, Stored, TreeId, write_node,
+    };
+
+    fn inner_of(separators: &[Vec<u8>]) -> Inner {
+        let node = NodeRef::built_in_root(1, TreeId::DEFAULT);
+        let pointer = node.to_bytes();
+        let entries = Vec::from_iter(
+            separators.iter().map(|key| (&key[..], Stored { form: Form::CHILD, bytes: &pointer })),
+        );
+        let (mut buffer, mut image) = ([0; 2 * NODE_BYTES], [0; NODE_BYTES]);
+        let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
+        let shape = Shape { height: 1, ..Shape::EMPTY_ROOT };
+        write_node(&mut record, &Geometry::STANDARD, node, &Rewrite { shape, entries: &entries });
+        for op in Ops::new(record.ops(), u64::MAX) {
+            let Ok(Op::Write { offset, bytes }) = op else { panic!("{op:?}") };
+            image[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        }
+        Inner::new(&Node::parse(&image, node).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_search_agrees_with_a_look_at_every_separator() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..2000 {
+            let (count, stem) = (round % 41, vec![[0, 7, 255][round % 3]; round % 13]);
+            let mut key = |stem: &[u8]| {
+                let stem =
+                    &stem[..if random.u8(..60) == 0 { random.usize(..=stem.len()) } else { stem.len() }];
+                [
+                    stem,
+                    &vec![255; [0, 0, 8][random.usize(..3)]],
+                    &Vec::from_iter((0..random.u8(..4)).map(|_| [0, 1, 255][random.usize(..3)])),
+                ]
+                .concat()
+            };
+            let mut separators = Vec::from_iter((0..count).map(|_| key(&stem)));
+            separators.sort();
+            separators.dedup();
+            let inner = inner_of(&separators);
+            for probe in (0..20).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
+                for target in [Target::Key(&probe), Target::Before(&probe), Target::End] {
+                    let expected = separators.iter().rposition(|separator| target.reaches(separator));
+                    assert_eq!(inner.find(target), expected, "{target:?} among {separators:?}");
+                }
+            }
+        }
     }
 }

@@ -23,6 +23,18 @@ impl Slot {
         Self(u32::from(fingerprint) << 19 | (offset as u32 / 8) << 9 | (bytes as u32 / 8))
     }
 
+    /// Reads a stored slot.
+    #[inline]
+    pub fn from_bytes(bytes: [u8; SLOT_BYTES]) -> Self {
+        Self(u32::from_le_bytes(bytes))
+    }
+
+    /// The slot as it is stored.
+    #[inline]
+    pub fn to_bytes(self) -> [u8; SLOT_BYTES] {
+        self.0.to_le_bytes()
+    }
+
     /// Equal keys have equal fingerprints; so do some others.
     #[inline]
     pub fn fingerprint(self) -> u16 {
@@ -49,14 +61,14 @@ impl Slot {
 }
 
 /// The slots of a directory that have one fingerprint, where those are at most two. A blank slot is none.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Candidates([Slot; 2]);
 
 impl Candidates {
     /// `None` if more than two match.
     #[inline]
     pub fn among(slots: impl Iterator<Item = Slot> + Clone, fingerprint: u16) -> Option<Self> {
-        let is_match = |slot: &Slot| slot.0 >> 19 == u32::from(fingerprint);
+        let is_match = |slot: &Slot| (slot.0 >> 19 == u32::from(fingerprint)) & (slot.0 != 0);
         // With no branch in it, this loop compiles to vector instructions.
         let (count, only) = slots.clone().fold((0u32, 0), |(count, only), slot| {
             let bit = u32::from(is_match(&slot));
@@ -70,6 +82,17 @@ impl Candidates {
         }
     }
 
+    /// The candidates of two parts of a directory. `None` if they are too many.
+    #[inline]
+    pub fn and(self, later: Self) -> Option<Self> {
+        match (self.0, later.0) {
+            ([Slot(0), _], _) => Some(later),
+            (_, [Slot(0), _]) => Some(self),
+            ([first, Slot(0)], [second, Slot(0)]) => Some(Self([first, second])),
+            _ => None,
+        }
+    }
+
     /// Whether no slot matches.
     #[inline]
     pub fn is_empty(self) -> bool {
@@ -79,9 +102,7 @@ impl Candidates {
     /// The slots, in the directory's order.
     #[inline]
     pub fn iter(self) -> impl Iterator<Item = Slot> {
-        let [first, second] = self.0;
-        std::iter::successors(Some(first), move |&slot| (slot != second).then_some(second))
-            .take_while(|slot| slot.0 != 0)
+        self.0.into_iter().filter(|slot| slot.0 != 0)
     }
 }
 
@@ -103,6 +124,10 @@ mod tests {
                     found.map(|found| found.iter().collect()),
                     (matching.len() <= 2).then_some(matching)
                 );
+                let parts = <[_; 2]>::from(slots.split_at(slots.len() / 3));
+                let [first, second] =
+                    parts.map(|part| Candidates::among(part.iter().copied().chain([Slot(0)]), fingerprint));
+                assert_eq!(first.zip(second).and_then(|(first, second)| first.and(second)), found);
             }
         }
     }

@@ -59,8 +59,9 @@ impl Scan {
     /// assert_eq!(bytes, 10);
     /// # Ok(()) });
     /// ```
+    #[inline]
     pub fn next_ref(&mut self) -> Result<Option<(&[u8], &[u8])>> {
-        Ok(self.next_item()?.map(|(key, item)| (key, item.value)))
+        if self.inner.has_plain() { Ok(Some(self.inner.take_plain())) } else { block_on(self.inner.next()) }
     }
 
     /// Like [`Self::next_ref`], with the value's attributes.

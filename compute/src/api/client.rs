@@ -68,7 +68,7 @@ impl Client {
             .map_err(|error| ErrorKind::Setup.because(error))?;
         let (opened, sessions) = mpsc::unbounded_channel();
         let cluster =
-            Arc::new(Cluster::new(runtime.clone(), fabric, coordinator, described, options, opened));
+            Arc::new(Cluster::new(runtime.clone(), fabric, coordinator, described, options, opened)?);
         runtime.spawn(upkeep::keep(cluster.clone(), sessions));
         let client = Self(Bucket::new(
             Arc::new(Connection { cluster: cluster.clone() }),

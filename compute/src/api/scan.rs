@@ -57,13 +57,30 @@ impl Scan {
         self.next_of(true).await
     }
 
+    /// Whether the next pair is a plain one of the page in hand, so that [`Self::take_plain`] can have it.
+    #[doc(hidden)]
+    #[inline]
+    pub fn has_plain(&mut self) -> bool {
+        self.is_pending = self.remaining > 0 && (self.is_pending || self.cursor.step());
+        self.is_pending && self.cursor.is_plain()
+    }
+
+    /// The pair that [`Self::has_plain`] has found. It saves a blocking caller a future for each.
+    #[doc(hidden)]
+    #[inline]
+    pub fn take_plain(&mut self) -> (&[u8], &[u8]) {
+        (self.is_pending, self.remaining) = (false, self.remaining - 1);
+        let entry = self.cursor.entry();
+        (entry.key, entry.stored.bytes)
+    }
+
     async fn next_of(&mut self, with_collections: bool) -> Result<Option<(&[u8], Item<&[u8]>)>> {
         while self.remaining > 0 {
             self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;
             if !self.is_pending {
                 break;
             }
-            let is_plain = self.cursor.entry().stored.form == Form::PLAIN;
+            let is_plain = self.cursor.is_plain();
             let attributes = if is_plain { Some(Attributes::default()) } else { self.load().await? };
             self.is_pending = false;
             if let Some(attributes) = attributes.filter(|found| with_collections || !found.is_collection()) {

@@ -1,11 +1,32 @@
 //! A map that stays within a budget of bytes, by evicting what has not been used for one lap of a hand.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use farleaf_fabric::prefetch_value;
 use farleaf_layout::Address;
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
+
+/// Where a value was last found, which saves a look in the hash table.
+#[derive(Default)]
+pub struct Bookmark(AtomicU32);
+
+impl Bookmark {
+    #[inline]
+    pub fn get(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    pub fn set(&self, place: u32) {
+        self.0.store(place, Relaxed);
+    }
+}
+
+pub trait Evictable {
+    /// Whether it has been used behind the map's back since the last call.
+    fn take_use(&self) -> bool {
+        false
+    }
+}
 
 struct Kept<V> {
     value: V,
@@ -36,7 +57,7 @@ impl<V> Default for Clock<V> {
     }
 }
 
-impl<V> Clock<V> {
+impl<V: Evictable> Clock<V> {
     /// An entry with its hash, and its index in a table that may be half empty.
     const OVERHEAD_BYTES: usize = size_of::<(u64, Address, Kept<V>)>() + 2 * 9;
 
@@ -49,23 +70,24 @@ impl<V> Clock<V> {
         self.map.get(&address).map(Kept::touch)
     }
 
-    /// Where a value is, until some value is removed.
-    pub fn index_of(&self, address: Address) -> Option<usize> {
-        self.map.get_index_of(&address)
+    pub fn get_mut(&mut self, address: Address) -> Option<&mut V> {
+        self.map.get_mut(&address).map(|kept| &mut kept.value)
     }
 
-    /// The value at `index`, if it is that of `address`.
-    #[inline]
-    pub fn get_at(&self, index: usize, address: Address) -> Option<&V> {
-        self.map.get_index(index).filter(|(found, _)| **found == address).map(|(_, kept)| kept.touch())
+    /// Like [`Self::get`], and sets the bookmark right.
+    #[inline(always)]
+    pub fn get_bookmarked(&self, address: Address, bookmark: &Bookmark) -> Option<&V> {
+        match self.map.get_index(bookmark.get() as usize) {
+            Some((found, kept)) if *found == address => Some(kept.touch()),
+            _ => self.get_and_bookmark(address, bookmark),
+        }
     }
 
-    #[inline]
-    pub fn prefetch(&self, index: usize) {
-        self.map.get_index(index).inspect(|(address, kept)| {
-            prefetch_value(*address);
-            prefetch_value(*kept);
-        });
+    #[cold]
+    fn get_and_bookmark(&self, address: Address, bookmark: &Bookmark) -> Option<&V> {
+        let (index, _, kept) = self.map.get_full(&address)?;
+        bookmark.set(index as u32);
+        Some(kept.touch())
     }
 
     pub fn remove(&mut self, address: Address) -> Option<V> {
@@ -90,7 +112,7 @@ impl<V> Clock<V> {
         while self.bytes > budget_bytes {
             self.hand = (self.hand + 1) % self.map.len();
             if let Some((&address, kept)) = self.map.get_index(self.hand)
-                && !kept.used.swap(false, Relaxed)
+                && !(kept.used.swap(false, Relaxed) | kept.value.take_use())
             {
                 self.remove(address);
             }

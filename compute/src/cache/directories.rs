@@ -1,52 +1,37 @@
 //! The directories of leaves, as they once were.
-//!
-//! A large cache is far beyond the CPU's own, so the aim is one miss for each lookup: slots sit inline, and a
-//! [`Bookmark`] stands in for the hash table.
 
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use farleaf_layout::{Address, NodeRef, Slot, mix};
+use farleaf_fabric::FabricError;
+use farleaf_layout::{Address, Candidates, Header, NodeRef, Slot, mix};
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
-use super::clock::Clock;
+use super::blocks::{Blocks, Chain};
+use super::clock::{Bookmark, Clock, Evictable};
 
 const SHARDS: usize = 16;
-/// A full leaf of 24 + 100 byte records.
-const INLINE_SLOTS: usize = 56;
-
-pub struct Directory {
-    generation: u64,
-    pub header_bytes: usize,
-    pub slots: SmallVec<[Slot; INLINE_SLOTS]>,
-}
-
-/// The shard and index at which a leaf's directory was last found.
-#[derive(Default)]
-pub struct Bookmark(AtomicU32);
-
-impl Bookmark {
-    #[inline]
-    fn get(&self) -> (usize, usize) {
-        let word = self.0.load(Relaxed) as usize;
-        (word % SHARDS, word / SHARDS)
-    }
-}
 
 pub struct Directories {
-    shards: [CachePadded<Mutex<Clock<Directory>>>; SHARDS],
+    blocks: Arc<Blocks>,
+    shards: [CachePadded<Mutex<Clock<Chain>>>; SHARDS],
     shard_budget_bytes: AtomicUsize,
 }
 
-#[inline]
-fn shard_of(address: Address) -> usize {
-    mix(address.word()) as usize % SHARDS
+impl Evictable for Chain {
+    fn take_use(&self) -> bool {
+        Chain::take_use(self)
+    }
 }
 
 impl Directories {
-    pub fn new(budget_bytes: usize) -> Self {
-        Self { shards: Default::default(), shard_budget_bytes: AtomicUsize::new(budget_bytes / SHARDS) }
+    pub fn new(budget_bytes: usize) -> Result<Self, FabricError> {
+        Ok(Self {
+            blocks: Arc::new(Blocks::new(budget_bytes)?),
+            shards: Default::default(),
+            shard_budget_bytes: AtomicUsize::new(budget_bytes / SHARDS),
+        })
     }
 
     pub fn bytes(&self) -> usize {
@@ -60,45 +45,83 @@ impl Directories {
         }
     }
 
+    fn shard(&self, address: Address) -> &Mutex<Clock<Chain>> {
+        &self.shards[mix(address.word()) as usize % SHARDS]
+    }
+
+    fn first_block(&self, leaf: NodeRef) -> Option<u32> {
+        self.shard(leaf.address).lock().get(leaf.address).map(Chain::first)
+    }
+
+    /// About how many entries a leaf has.
+    pub fn entries(&self, leaf: NodeRef) -> Option<usize> {
+        self.shard(leaf.address).lock().get(leaf.address).map(|chain| chain.entries)
+    }
+
+    /// Shows `look` each slot, and returns the header's size.
     #[inline]
-    pub fn with<T>(&self, leaf: NodeRef, look: impl FnOnce(&Directory) -> T) -> Option<T> {
-        let shard = self.shards[shard_of(leaf.address)].lock();
-        shard.get(leaf.address).filter(|directory| directory.generation == leaf.generation).map(look)
+    pub fn read(&self, leaf: NodeRef, mut look: impl FnMut(Slot)) -> Option<usize> {
+        self.blocks.read(self.first_block(leaf)?, leaf.generation, |slots| {
+            slots
+                .iter()
+                .map(|&bytes| Slot::from_bytes(bytes))
+                .take_while(|&slot| slot != Slot::default())
+                .for_each(&mut look);
+        })
     }
 
     #[inline]
     pub fn prefetch(&self, bookmark: &Bookmark) {
-        let (shard, index) = bookmark.get();
-        self.shards[shard].lock().prefetch(index);
+        self.blocks.prefetch(bookmark.get());
     }
 
-    /// Like [`Self::with`], and sets the bookmark right.
-    #[inline]
-    pub fn with_bookmarked<T>(
+    /// The slots with this fingerprint, and the header's size. It takes no lock if the bookmark is right.
+    #[inline(always)]
+    pub fn search(
         &self,
         leaf: NodeRef,
         bookmark: &Bookmark,
-        look: impl FnOnce(&Directory) -> T,
-    ) -> Option<T> {
-        let (shard, (_, index)) = (shard_of(leaf.address), bookmark.get());
-        let directories = self.shards[shard].lock();
-        let directory = directories.get_at(index, leaf.address).or_else(|| {
-            let index = directories.index_of(leaf.address)?;
-            bookmark.0.store((index * SHARDS + shard) as u32, Relaxed);
-            directories.get_at(index, leaf.address)
-        });
-        directory.filter(|directory| directory.generation == leaf.generation).map(look)
+        fingerprint: u16,
+    ) -> Option<(Candidates, usize)> {
+        let found = self.blocks.search(bookmark.get(), leaf.generation, fingerprint);
+        let (slots, header_bytes) =
+            found.or_else(|| self.search_and_bookmark(leaf, bookmark, fingerprint))?;
+        Some((slots?, header_bytes))
     }
 
-    pub fn keep(&self, leaf: NodeRef, header_bytes: usize, slots: impl Iterator<Item = Slot>) {
-        let mut directory = Directory { generation: leaf.generation, header_bytes, slots: slots.collect() };
-        directory.slots.shrink_to_fit();
-        let heap_bytes = if directory.slots.spilled() { size_of_val(&*directory.slots) + 16 } else { 0 };
-        let budget_bytes = self.shard_budget_bytes.load(Relaxed);
-        self.shards[shard_of(leaf.address)].lock().insert(leaf.address, directory, heap_bytes, budget_bytes);
+    #[cold]
+    fn search_and_bookmark(
+        &self,
+        leaf: NodeRef,
+        bookmark: &Bookmark,
+        fingerprint: u16,
+    ) -> Option<(Option<Candidates>, usize)> {
+        bookmark.set(self.first_block(leaf)?);
+        self.blocks.search(bookmark.get(), leaf.generation, fingerprint)
+    }
+
+    /// Keeps the directory of a leaf's header that was just read.
+    pub fn note(&self, header: &Header<'_>) {
+        if header.shape.height == 0 {
+            self.keep(header.node, header.bytes(), header.slots());
+        }
+    }
+
+    pub fn keep(&self, leaf: NodeRef, header_bytes: usize, slots: impl ExactSizeIterator<Item = Slot>) {
+        let mut shard = self.shard(leaf.address).lock();
+        if let Some(chain) = shard.get_mut(leaf.address).filter(|chain| chain.fits(slots.len())) {
+            return chain.write(leaf.generation, header_bytes, slots);
+        }
+        shard.remove(leaf.address);
+        let mut chain = Chain::new(self.blocks.clone());
+        if chain.grow_to_fit(slots.len()) {
+            chain.write(leaf.generation, header_bytes, slots);
+            let bytes = chain.bytes();
+            shard.insert(leaf.address, chain, bytes, self.shard_budget_bytes.load(Relaxed));
+        }
     }
 
     pub fn forget(&self, address: Address) {
-        self.shards[shard_of(address)].lock().remove(address);
+        self.shard(address).lock().remove(address);
     }
 }

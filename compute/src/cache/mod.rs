@@ -3,18 +3,22 @@
 //! All of it is hints. Fences, generations and checksums expose whatever is stale, so nothing here is
 //! ever invalidated for the sake of correctness. Inner nodes come first; directories get what is left.
 
+mod blocks;
 mod clock;
 mod directories;
 
 use std::sync::{Arc, PoisonError};
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
+use farleaf_common::{ErrorKind, Result};
 use farleaf_fabric::prefetch_value;
-use farleaf_layout::{Address, Candidates, Header, Inner, NodeRef, Slot, Target};
+use farleaf_layout::{Address, Candidates, Inner, NodeRef, Slot, Target};
 use smallvec::SmallVec;
 
-use self::clock::Clock;
-use self::directories::{Bookmark, Directories};
+use self::clock::{Bookmark, Clock, Evictable};
+use self::directories::Directories;
+
+const ROOT_BOOKMARKS: usize = 32;
 
 /// The slots that may hold some keys.
 pub type Slots = SmallVec<[Slot; 4]>;
@@ -33,39 +37,44 @@ struct Parent {
     bookmarks: Box<[Bookmark]>,
 }
 
+impl Evictable for Parent {}
+
 pub struct Cache {
     budget_bytes: usize,
     parents: ShardedLock<Clock<Parent>>,
+    roots: [Bookmark; ROOT_BOOKMARKS],
     pub directories: Directories,
 }
 
 /// The inner nodes, locked for reading.
 pub struct Routes<'a> {
     parents: ShardedLockReadGuard<'a, Clock<Parent>>,
-    directories: &'a Directories,
+    cache: &'a Cache,
 }
 
 /// A leaf whose directory is on its way into the CPU's cache.
 #[derive(Clone, Copy)]
 pub struct Lead<'a> {
-    leaf: &'a NodeRef,
+    pub leaf: &'a NodeRef,
     bookmark: &'a Bookmark,
 }
 
 impl Routes<'_> {
-    #[inline]
-    fn get(&self, node: NodeRef) -> Option<&Parent> {
-        self.parents.get(node.address).filter(|parent| parent.inner.node == node)
+    #[inline(always)]
+    fn get(&self, node: NodeRef, bookmark: &Bookmark) -> Option<&Parent> {
+        self.parents.get_bookmarked(node.address, bookmark).filter(|parent| parent.inner.node == node)
     }
 
     /// The node just above `height` that cached nodes alone lead to, or the root if that is no higher.
     #[inline(always)]
     fn descend(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<&Parent> {
-        let mut parent = self.get(root)?;
+        let mut parent =
+            self.get(root, &self.cache.roots[(root.generation >> 32) as usize % ROOT_BOOKMARKS])?;
         while parent.inner.height > height + 1 {
-            let inner = &*parent.inner;
+            let Parent { inner, bookmarks } = parent;
+            let index = inner.find_eagerly(target, |_| ())?;
             parent = self
-                .get(inner.children()[inner.find(target)?])
+                .get(inner.children()[index], &bookmarks[index])
                 .filter(|below| below.inner.height + 1 == inner.height)?;
         }
         Some(parent)
@@ -75,29 +84,31 @@ impl Routes<'_> {
     #[inline(always)]
     pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
         let Parent { inner, bookmarks } = self.descend(root, 0, Target::Key(key))?;
-        let lead = match inner.height {
-            0 => Lead { leaf: &inner.node, bookmark: &bookmarks[0] },
-            _ => inner
-                .find(Target::Key(key))
-                .map(|index| Lead { leaf: &inner.children()[index], bookmark: &bookmarks[index] })?,
+        let lead = if inner.height == 0 {
+            Lead { leaf: &inner.node, bookmark: &bookmarks[0] }
+        } else {
+            let index = inner.find_eagerly(Target::Key(key), |likely| {
+                prefetch_value(&inner.children()[likely.clone()]);
+                prefetch_value(&bookmarks[likely]);
+            })?;
+            Lead { leaf: &inner.children()[index], bookmark: &bookmarks[index] }
         };
-        prefetch_value(lead.leaf);
-        self.directories.prefetch(lead.bookmark);
+        self.cache.directories.prefetch(lead.bookmark);
         Some(lead)
     }
 
     #[inline(always)]
     pub fn aim(&self, Lead { leaf: &leaf, bookmark }: Lead<'_>, fingerprint: u16) -> Option<Aim> {
-        self.directories.with_bookmarked(leaf, bookmark, |directory| {
-            let slots = Candidates::among(directory.slots.iter().copied(), fingerprint)?;
-            Some(Aim { leaf, slots, header_bytes: directory.header_bytes })
-        })?
+        let (slots, header_bytes) = self.cache.directories.search(leaf, bookmark, fingerprint)?;
+        Some(Aim { leaf, slots, header_bytes })
     }
 }
 
 impl Cache {
-    pub fn new(budget_bytes: usize) -> Self {
-        Self { budget_bytes, parents: ShardedLock::default(), directories: Directories::new(budget_bytes) }
+    pub fn new(budget_bytes: usize) -> Result<Self> {
+        let directories = Directories::new(budget_bytes)
+            .map_err(|error| ErrorKind::Setup.because(format_args!("the cache: {error}")))?;
+        Ok(Self { budget_bytes, parents: ShardedLock::default(), roots: Default::default(), directories })
     }
 
     pub fn bytes(&self) -> usize {
@@ -106,10 +117,7 @@ impl Cache {
 
     #[inline]
     pub fn routes(&self) -> Routes<'_> {
-        Routes {
-            parents: self.parents.read().unwrap_or_else(PoisonError::into_inner),
-            directories: &self.directories,
-        }
+        Routes { parents: self.parents.read().unwrap_or_else(PoisonError::into_inner), cache: self }
     }
 
     fn parents_mut(&self) -> ShardedLockWriteGuard<'_, Clock<Parent>> {
@@ -127,7 +135,12 @@ impl Cache {
     }
 
     pub fn inner(&self, node: NodeRef) -> Option<Arc<Inner>> {
-        self.routes().get(node).map(|parent| parent.inner.clone())
+        self.routes()
+            .parents
+            .get(node.address)
+            .map(|parent| &parent.inner)
+            .filter(|inner| inner.node == node)
+            .cloned()
     }
 
     pub fn keep_inner(&self, inner: Arc<Inner>) {
@@ -140,16 +153,6 @@ impl Cache {
 
     pub fn forget_inner(&self, address: Address) {
         self.parents_mut().remove(address);
-    }
-
-    /// Keeps the directory of a header that was just read, unless the cache has it already.
-    #[inline]
-    pub fn note(&self, header: &Header<'_>) {
-        let is_current =
-            || self.directories.with(header.node, |directory| header.has_slots(&directory.slots));
-        if header.shape.height == 0 && is_current() != Some(true) {
-            self.directories.keep(header.node, header.bytes(), header.slots());
-        }
     }
 
     /// Forgets all about a node that is gone.

@@ -126,7 +126,7 @@ impl<'a> Op<'a> {
             cache.directories.keep(
                 node,
                 contents.shape.header_bytes(contents.entries.len()),
-                contents.slots(self.geometry()),
+                Vec::from_iter(contents.slots(self.geometry())).into_iter(),
             );
         }
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_fabric::{Batch, Role, Verb};
-use farleaf_layout::{Entry, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head};
+use farleaf_layout::{Entry, Form, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head};
 use smallvec::SmallVec;
 
 use super::read::Version;
@@ -26,6 +26,7 @@ struct Item {
     head: u64,
     slot: Slot,
     leaf: u8,
+    is_plain: bool,
 }
 
 pub struct Cursor {
@@ -92,6 +93,12 @@ impl Cursor {
         let item = self.items[self.next - 1];
         let page = self.page.as_ref().expect("a cursor with items has a page");
         entry_of(page.bytes(), item)
+    }
+
+    /// Whether that entry's bytes are its value.
+    #[inline]
+    pub fn is_plain(&self) -> bool {
+        self.items[self.next - 1].is_plain
     }
 
     fn target(&self) -> Target<'_> {
@@ -171,8 +178,7 @@ impl Cursor {
             if leaf.server() != parent.children()[first].server() || !self.rest.contains(boundary) {
                 break;
             }
-            entries +=
-                op.cluster.cache.directories.with(leaf, |directory| directory.slots.len()).unwrap_or(32);
+            entries += op.cluster.cache.directories.entries(leaf).unwrap_or(32);
             leaves.push(leaf);
             index = next;
         }
@@ -188,7 +194,7 @@ impl Cursor {
         leaf: NodeRef,
     ) -> Result<()> {
         let header = Header::parse_unchecked(self.leaf_bytes(index), leaf).expect("the leaf was validated");
-        op.cluster.cache.note(&header);
+        op.cluster.cache.directories.note(&header);
         let past = match self.as_of {
             Some(epoch) => op.read_past(&header.shape, epoch).await?,
             None => op.await_safe_to_tell(session, header.stamp).await.map(|()| None)?,
@@ -218,11 +224,17 @@ impl Cursor {
             .expect("the leaf was validated");
         let shared = span.end.as_ref().map_or(0, |end| common_prefix(&span.start, end));
         let first = self.items.len();
-        let wanted = whole.entries().filter(|entry| span.contains(entry.key));
+        // Most leaves lie wholly inside the span, and their keys need no look.
+        let shape = &whole.header.shape;
+        let is_inside = *span.start <= *shape.low
+            && span.end.as_deref().is_none_or(|end| shape.right.is_some_and(|right| right.fence <= end));
+        let wanted = whole.entries().filter(|entry| is_inside || span.contains(entry.key));
+        self.items.reserve(whole.header.slots().len());
         self.items.extend(wanted.map(|entry| Item {
             head: head(&entry.key[shared..]),
             slot: entry.slot,
             leaf: index as u8,
+            is_plain: entry.stored.form == Form::PLAIN,
         }));
         let items = &mut self.items[first..];
         items.sort_unstable_by(|&a, &b| {

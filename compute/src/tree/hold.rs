@@ -99,7 +99,7 @@ impl<'a> Op<'a> {
         let has_enough = match (image.parse_header(header_bytes), need) {
             (Err(Unreadable::Gone), _) => return Ok(Err(Refusal::Gone)),
             (Ok(header), Need::Entries(fingerprints)) if header_bytes < node_bytes => {
-                self.cluster.cache.note(&header);
+                self.cluster.cache.directories.note(&header);
                 has_all(&header, fingerprints, &guessed)
             }
             _ => false,
@@ -161,7 +161,7 @@ impl<'a> Op<'a> {
                 image.batch.bytes_mut()[part.clone()].copy_from_slice(fetched.split_off(..part.len())?);
             }
             let header = image.parse_header(wanted.header_bytes).ok()?;
-            self.cluster.cache.note(&header);
+            self.cluster.cache.directories.note(&header);
             has_all(&header, &wanted.fingerprints, &wanted.slots).then_some(Held {
                 lock,
                 image,
@@ -189,7 +189,10 @@ impl<'a> Op<'a> {
     }
 
     fn accept_whole(&self, held: &mut Held<'a>) -> Result<()> {
-        self.cluster.cache.note(&held.image.parse().map_err(|_| damaged(held.image.node))?.header);
+        self.cluster
+            .cache
+            .directories
+            .note(&held.image.parse().map_err(|_| damaged(held.image.node))?.header);
         held.is_whole = true;
         Ok(())
     }

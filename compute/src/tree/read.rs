@@ -180,7 +180,7 @@ impl Op<'_> {
             let image = self.read_node(search.node, Role::Leaf).await?;
             match search.inspect(image.parse().map(|whole| whole.header)) {
                 Ok(header) => {
-                    self.cluster.cache.note(&header);
+                    self.cluster.cache.directories.note(&header);
                     return Ok(Some(image));
                 }
                 Err(miss) => {
@@ -195,10 +195,13 @@ impl Op<'_> {
     /// The cached slots of `leaf` that match, and how much to read to get its header in one go.
     #[inline]
     pub(super) fn cached_slots(&self, leaf: NodeRef, fingerprints: &[u16]) -> Option<(Slots, usize)> {
-        self.cluster.cache.directories.with(leaf, |directory| {
-            let header_bytes = header_bytes_to_read(self.geometry(), directory.header_bytes);
-            (matching(directory.slots.iter().copied(), fingerprints), header_bytes)
-        })
+        let mut slots = Slots::new();
+        let header_bytes = self.cluster.cache.directories.read(leaf, |slot| {
+            if fingerprints.contains(&slot.fingerprint()) {
+                slots.push(slot);
+            }
+        })?;
+        Some((slots, header_bytes_to_read(self.geometry(), header_bytes)))
     }
 
     /// What the tree holds for `key`.
@@ -236,7 +239,7 @@ impl Op<'_> {
             }
             match search.inspect(parsed) {
                 Ok(header) => {
-                    self.cluster.cache.note(&header);
+                    self.cluster.cache.directories.note(&header);
                     let (slots, stamp) =
                         (matching(header.slots(), &[self.geometry().fingerprint(key)]), header.stamp);
                     break (image, slots, stamp);

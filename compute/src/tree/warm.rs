@@ -4,6 +4,9 @@
 //! declined with nothing changed, and left to those. They are flat on purpose: on shared memory, passing
 //! results up through nested futures costs more than the round trips do.
 
+use std::sync::Arc;
+
+use arc_swap::Guard;
 use farleaf_common::{Bug, ErrorKind, Result};
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{Edit, Entry, Form, Header, NodeRef, Patch, Slot, Stored, Target, Value, entry_bytes};
@@ -17,6 +20,9 @@ use crate::cache::Aim;
 use crate::item::Loaded;
 use crate::op::Op;
 use crate::session::Session;
+
+/// The header of a typical leaf.
+const HEADER_PREFETCH_BYTES: usize = 320;
 
 /// The entry of `key` among the candidates, whose bytes are at their own offsets in `image`.
 #[inline(always)]
@@ -39,17 +45,24 @@ fn read_entry(batch: &mut Batch, leaf: NodeRef, slot: Slot, local: usize) {
 }
 
 impl Op<'_> {
+    /// The session may have closed, and then its first batch fails.
     #[inline(always)]
-    fn aim(&self, key: &[u8]) -> Option<Aim> {
+    fn aim(&self, key: &[u8], to_write: bool) -> Option<(Aim, Guard<Option<Arc<Session>>>)> {
         let routes = self.cluster.cache.routes();
         let lead = routes.lead(self.tree.root, key)?;
-        routes.aim(lead, self.geometry().fingerprint(key))
+        let (last, offset) = (self.cluster.last_session(lead.leaf.server()), lead.leaf.offset());
+        // On shared memory, this has the leaf's address translated while its directory is fetched.
+        let Session { link, map, .. } = &**last.as_ref()?;
+        link.prefetch(offset, if to_write { HEADER_PREFETCH_BYTES } else { 8 });
+        if to_write {
+            link.prefetch(map.lock(offset), 8);
+        }
+        Some((routes.aim(lead, self.geometry().fingerprint(key))?, last))
     }
 
     /// Replaces the contents of `out` with the value of `key`, unless it declines.
     pub async fn get_warm(&self, key: &[u8], out: &mut Vec<u8>) -> Option<Attributes> {
-        let aim = self.aim(key).filter(|aim| !aim.slots.is_empty())?;
-        let session = self.cluster.last_session(aim.leaf.server());
+        let (aim, session) = self.aim(key, false).filter(|(aim, _)| !aim.slots.is_empty())?;
         let (session, mut batch) = (session.as_ref()?, self.buffer(Role::Leaf).ok()?);
         aim.slots.iter().for_each(|slot| read_entry(&mut batch, aim.leaf, slot, slot.offset()));
         let batch = self.run(session, batch).await.ok()?;
@@ -130,8 +143,8 @@ impl Op<'_> {
     /// Stores a plain inline value, unless it declines. It does if the leaf would have anything to clear up.
     pub async fn put_warm(&self, key: &[u8], value: &[u8]) -> Option<Result<Outcome>> {
         let (geometry, bytes) = (self.geometry(), entry_bytes(key.len(), value.len()));
-        let aim = self.aim(key).filter(|aim| aim.slots.iter().all(|slot| slot.bytes() <= bytes))?;
-        let session = self.cluster.last_session(aim.leaf.server());
+        let (aim, session) =
+            self.aim(key, true).filter(|(aim, _)| aim.slots.iter().all(|slot| slot.bytes() <= bytes))?;
         let session = session.as_ref().filter(|session| {
             session.expect_writable().is_ok() && session.has_room(geometry.record_bytes_max())
         })?;
@@ -148,7 +161,7 @@ impl Op<'_> {
         let parsed = Header::parse(&batch.bytes()[..header_bytes], aim.leaf);
         let header = parsed.as_ref().ok()?;
         if header.candidates(geometry.fingerprint(key)) != Some(aim.slots) {
-            self.cluster.cache.note(header);
+            self.cluster.cache.directories.note(header);
             return None;
         }
         let (shape, old) = (&header.shape, entry_of(batch.bytes(), &aim, key));

@@ -1,0 +1,179 @@
+//! The memory that cached directories live in: equal blocks in one mapping, read without a lock.
+//!
+//! A large cache is far beyond the CPU's own, so a lookup is to cost one miss, on a huge page. A reader may
+//! race a writer or the block's reuse. It then sees a mix of true slots, which is as good as a stale directory.
+//!
+//! ```text
+//! 0 tag | 8 its header's size | 16 the next block | 24 used | 32 slots, then blanks
+//! ```
+
+use std::sync::Arc;
+
+use farleaf_fabric::{FabricError, Memory};
+use farleaf_layout::{Candidates, SLOT_BYTES, SLOTS_MAX, Slot, word_at};
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+
+pub const BLOCK_BYTES: usize = 256;
+const SLOTS_AT: usize = 32;
+const USED_AT: u64 = 24;
+/// A full leaf of 24 + 100 byte records fits one block.
+const SLOTS_PER_BLOCK: usize = (BLOCK_BYTES - SLOTS_AT) / SLOT_BYTES;
+const CHAIN_MAX: usize = SLOTS_MAX.div_ceil(SLOTS_PER_BLOCK);
+const BYTES_MAX: usize = 64 << 30;
+
+/// Block 0 is never lent, and stands for none.
+pub struct Blocks {
+    memory: Memory,
+    /// The last block that was ever lent, and those that have come back.
+    free: Mutex<(u32, Vec<u32>)>,
+}
+
+#[inline]
+fn offset_of(block: u32) -> u64 {
+    u64::from(block) * BLOCK_BYTES as u64
+}
+
+/// Says whose block it is, and which of its chain.
+#[inline]
+fn tag(generation: u64, index: usize) -> u64 {
+    generation ^ (index as u64) << 1
+}
+
+impl Blocks {
+    /// Only what is used takes up memory.
+    pub fn new(budget_bytes: usize) -> Result<Self, FabricError> {
+        let bytes = budget_bytes.min(BYTES_MAX).next_multiple_of(BLOCK_BYTES) + (1 + CHAIN_MAX) * BLOCK_BYTES;
+        Ok(Self { memory: Memory::anonymous(bytes as u64)?, free: Mutex::default() })
+    }
+
+    fn lend(&self) -> Option<u32> {
+        let (last, returned) = &mut *self.free.lock();
+        returned.pop().or_else(|| {
+            let (block, huge) = (*last + 1, Memory::HUGE_PAGE_BYTES);
+            *last = Some(block).filter(|&block| offset_of(block) < self.memory.len())?;
+            if offset_of(block).is_multiple_of(huge as u64) {
+                self.memory.use_huge_pages(offset_of(block) - huge as u64, huge);
+            }
+            Some(block)
+        })
+    }
+
+    #[inline]
+    pub fn prefetch(&self, block: u32) {
+        self.memory.prefetch(offset_of(block), BLOCK_BYTES);
+    }
+
+    /// Shows `look` the slots of the chain that starts at `block`, blanks included, and returns the header's
+    /// size. `None` unless the chain is that of this generation.
+    #[inline(always)]
+    pub fn read(
+        &self,
+        first: u32,
+        generation: u64,
+        mut look: impl FnMut(&[[u8; SLOT_BYTES]]),
+    ) -> Option<usize> {
+        let (mut block, mut bytes) = (first, [0; BLOCK_BYTES]);
+        for index in 0..CHAIN_MAX {
+            self.memory.read(offset_of(block), &mut bytes);
+            if word_at(&bytes, 0) != tag(generation, index) {
+                break;
+            }
+            if word_at(&bytes, USED_AT as usize) == 0 {
+                self.memory.store(offset_of(block) + USED_AT, 1);
+            }
+            look(bytes[SLOTS_AT..].as_chunks().0);
+            block = word_at(&bytes, 16) as u32;
+            if block == 0 {
+                return Some(word_at(&bytes, 8) as usize);
+            }
+        }
+        None
+    }
+
+    /// The slots with this fingerprint unless there are too many, and the header's size.
+    #[inline(always)]
+    pub fn search(
+        &self,
+        first: u32,
+        generation: u64,
+        fingerprint: u16,
+    ) -> Option<(Option<Candidates>, usize)> {
+        let mut found = Some(Candidates::default());
+        let header_bytes = self.read(first, generation, |slots| {
+            let more = Candidates::among(slots.iter().map(|&bytes| Slot::from_bytes(bytes)), fingerprint);
+            found = found.zip(more).and_then(|(found, more)| found.and(more));
+        })?;
+        Some((found, header_bytes))
+    }
+}
+
+/// The blocks of one directory. They go back when it is dropped.
+pub struct Chain {
+    home: Arc<Blocks>,
+    blocks: SmallVec<[u32; 4]>,
+    pub entries: usize,
+}
+
+impl Chain {
+    pub fn new(home: Arc<Blocks>) -> Self {
+        Self { home, blocks: SmallVec::new(), entries: 0 }
+    }
+
+    pub fn first(&self) -> u32 {
+        self.blocks.first().copied().unwrap_or(0)
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.blocks.len() * BLOCK_BYTES
+    }
+
+    /// Whether [`Self::write`] would need just the blocks that it has.
+    pub fn fits(&self, entries: usize) -> bool {
+        self.blocks.len() == entries.div_ceil(SLOTS_PER_BLOCK).max(1)
+    }
+
+    /// False if there are not enough blocks.
+    pub fn grow_to_fit(&mut self, entries: usize) -> bool {
+        while !self.fits(entries) {
+            let Some(block) = self.home.lend() else { return false };
+            self.blocks.push(block);
+        }
+        true
+    }
+
+    pub fn write(
+        &mut self,
+        generation: u64,
+        header_bytes: usize,
+        mut slots: impl ExactSizeIterator<Item = Slot>,
+    ) {
+        self.entries = slots.len();
+        for (index, &block) in self.blocks.iter().enumerate() {
+            let next = self.blocks.get(index + 1).copied().unwrap_or(0);
+            let mut bytes = [0; BLOCK_BYTES];
+            let (head, rest) = bytes.split_at_mut(SLOTS_AT);
+            head.copy_from_slice(
+                [tag(generation, index), header_bytes as u64, next.into(), 1].map(u64::to_le_bytes).as_flattened(),
+            );
+            rest.as_chunks_mut()
+                .0
+                .iter_mut()
+                .zip(&mut slots)
+                .for_each(|(bytes, slot)| *bytes = slot.to_bytes());
+            self.home.memory.write(offset_of(block), &bytes);
+        }
+    }
+
+    /// Whether it has been read since the last call.
+    pub fn take_use(&self) -> bool {
+        self.home.memory.compare_swap(offset_of(self.first()) + USED_AT, 1, 0) == 1
+    }
+}
+
+impl Drop for Chain {
+    fn drop(&mut self) {
+        self.blocks.iter().for_each(|&block| self.home.memory.store(offset_of(block), 0));
+        self.home.free.lock().1.extend(&self.blocks);
+    }
+}
