@@ -3,26 +3,10 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use crate::{Node, NodeRef, Right, Shape, Target};
+use crate::{Node, NodeRef, Right, Shape, Target, common_prefix, head};
 
 /// The heads between two pivots fill one cache line.
 const GROUP: usize = 8;
-
-/// Eight bytes of a key as a number. Where two heads differ, they order the keys.
-#[inline]
-pub fn head(key: &[u8]) -> u64 {
-    match key.first_chunk() {
-        Some(bytes) => u64::from_be_bytes(*bytes),
-        None => {
-            key.iter().enumerate().fold(0, |head, (index, &byte)| head | u64::from(byte) << (56 - 8 * index))
-        }
-    }
-}
-
-/// How many bytes two keys start with alike.
-pub fn common_prefix(first: &[u8], second: &[u8]) -> usize {
-    first.iter().zip(second).take_while(|(first, second)| first == second).count()
-}
 
 /// A local copy of an inner node. A root that is a leaf has one too, with no children.
 #[derive(Debug)]
@@ -51,8 +35,25 @@ struct Group([u64; GROUP]);
 impl Inner {
     /// `None` if an entry of an inner node is not a child.
     pub fn new(node: &Node<'_>) -> Option<Self> {
-        let shape = &node.header.shape;
-        let entries = if shape.height == 0 { Vec::new() } else { node.sorted() };
+        let entries = if node.header.shape.height == 0 { Vec::new() } else { node.sorted() };
+        let entries: Option<Vec<_>> =
+            entries.into_iter().map(|(key, stored)| Some((key, stored.child()?))).collect();
+        Some(Self::of(node.header.node, &node.header.shape, &entries?))
+    }
+
+    /// The same node, with `separator` pointing to `child`.
+    pub fn with_child(&self, separator: &[u8], child: NodeRef) -> Self {
+        let mut entries = Vec::with_capacity(self.children.len() + 1);
+        entries
+            .extend(self.children.iter().enumerate().map(|(index, &child)| (self.separator(index), child)));
+        match entries.binary_search_by_key(&separator, |&(key, _)| key) {
+            Ok(index) => entries[index].1 = child,
+            Err(index) => entries.insert(index, (separator, child)),
+        }
+        Self::of(self.node, &self.shape(), &entries)
+    }
+
+    fn of(node: NodeRef, shape: &Shape<'_>, entries: &[(&[u8], NodeRef)]) -> Self {
         let keys = || {
             [shape.low, shape.right.map_or(&[], |right| right.fence)]
                 .into_iter()
@@ -70,8 +71,8 @@ impl Inner {
             end += key.len() as u16;
             end
         };
-        Some(Self {
-            node: node.header.node,
+        Self {
+            node,
             height: shape.height,
             right: shape.right.map(|right| right.node),
             keys: keys().collect::<Vec<_>>().concat().into(),
@@ -82,8 +83,8 @@ impl Inner {
                 .map(|group| Group(std::array::from_fn(|index| head_at(group * GROUP + index))))
                 .collect(),
             pivots: groups.skip(1).map(|group| head_at(group * GROUP - 1)).collect(),
-            children: entries.iter().map(|(_, stored)| stored.child()).collect::<Option<_>>()?,
-        })
+            children: entries.iter().map(|&(_, child)| child).collect(),
+        }
     }
 
     /// The memory that it takes on the heap.
@@ -208,7 +209,10 @@ mod tests {
             let mut separators = Vec::from_iter((0..count).map(|_| key(&stem)));
             separators.sort();
             separators.dedup();
-            let inner = inner_of(&separators);
+            let mut inner = inner_of(&separators[count.min(round % 2)..]);
+            if let Some(first) = separators.first() {
+                inner = inner.with_child(first, inner.node);
+            }
             for probe in (0..20).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
                 for target in [Target::Key(&probe), Target::Before(&probe), Target::End] {
                     let expected = separators.iter().rposition(|separator| target.reaches(separator));

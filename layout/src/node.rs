@@ -4,8 +4,8 @@
 //! from different moments. The header's digest rules that out.
 
 use crate::{
-    Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable, entry,
-    entry_bytes,
+    Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable,
+    common_prefix, entry, entry_bytes, head,
 };
 
 /// A header with exactly the entries that belong to it.
@@ -50,10 +50,14 @@ impl<'a> Node<'a> {
 
     /// The keys and what is stored under them, in key order.
     pub fn sorted(&self) -> Vec<(&'a [u8], Stored<'a>)> {
-        let mut entries = Vec::with_capacity(self.header.slots().len());
-        entries.extend(self.entries().map(|entry| (entry.key, entry.stored)));
-        entries.sort_unstable_by_key(|&(key, _)| key);
-        entries
+        let shape = &self.header.shape;
+        // Comparing eight bytes past what all the keys share is quicker than comparing keys.
+        let shared = shape.right.map_or(0, |right| common_prefix(shape.low, right.fence));
+        let entries: Vec<_> = self.entries().map(|entry| (entry.key, entry.stored)).collect();
+        let mut order: Vec<_> =
+            entries.iter().map(|entry| (head(entry.0.get(shared..).unwrap_or_default()), entry)).collect();
+        order.sort_unstable_by(|(a, first), (b, second)| a.cmp(b).then_with(|| first.0.cmp(second.0)));
+        order.into_iter().map(|(_, &entry)| entry).collect()
     }
 }
 

@@ -154,7 +154,9 @@ impl Chain {
             let mut bytes = [0; BLOCK_BYTES];
             let (head, rest) = bytes.split_at_mut(SLOTS_AT);
             head.copy_from_slice(
-                [tag(generation, index), header_bytes as u64, next.into(), 1].map(u64::to_le_bytes).as_flattened(),
+                [tag(generation, index), header_bytes as u64, next.into(), 1]
+                    .map(u64::to_le_bytes)
+                    .as_flattened(),
             );
             rest.as_chunks_mut()
                 .0

@@ -10,6 +10,12 @@ use rustc_hash::FxBuildHasher;
 #[derive(Default)]
 pub struct Bookmark(AtomicU32);
 
+impl Clone for Bookmark {
+    fn clone(&self) -> Self {
+        Self(self.get().into())
+    }
+}
+
 impl Bookmark {
     #[inline]
     pub fn get(&self) -> u32 {

@@ -12,7 +12,7 @@ use std::sync::{Arc, PoisonError};
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_fabric::prefetch_value;
-use farleaf_layout::{Address, Candidates, Inner, NodeRef, Slot, Target};
+use farleaf_layout::{Address, Candidates, Header, Inner, NodeRef, Slot, Target};
 use smallvec::SmallVec;
 
 use self::clock::{Bookmark, Clock, Evictable};
@@ -144,11 +144,37 @@ impl Cache {
     }
 
     pub fn keep_inner(&self, inner: Arc<Inner>) {
-        let bookmarks: Box<_> = (0..inner.children().len().max(1)).map(|_| Bookmark::default()).collect();
-        let heap_bytes = inner.heap_bytes() + size_of_val(&*bookmarks) + 32;
+        let bookmarks = (0..inner.children().len().max(1)).map(|_| Bookmark::default()).collect();
+        self.keep(Parent { inner, bookmarks });
+    }
+
+    fn keep(&self, parent: Parent) {
+        let heap_bytes = parent.inner.heap_bytes() + size_of_val(&*parent.bookmarks) + 32;
         let mut parents = self.parents_mut();
-        parents.insert(inner.node.address, Parent { inner, bookmarks }, heap_bytes, self.budget_bytes);
+        parents.insert(parent.inner.node.address, parent, heap_bytes, self.budget_bytes);
         self.directories.set_budget(self.budget_bytes - parents.bytes());
+    }
+
+    /// Follows this client's own write of a child into the node of `header`, which saves reading it again.
+    pub fn add_child(&self, header: &Header<'_>, separator: &[u8], child: NodeRef) {
+        let node = header.node;
+        let amend = |Parent { inner: old, bookmarks }: &Parent| {
+            let inner = Arc::new(old.with_child(separator, child));
+            let mut bookmarks = bookmarks.to_vec();
+            if inner.children().len() > bookmarks.len() {
+                bookmarks.insert(inner.find(Target::Key(separator))?, Bookmark::default());
+            }
+            Some(Parent { inner, bookmarks: bookmarks.into() })
+        };
+        let is_current = |parent: &&Parent| {
+            let inner = &parent.inner;
+            inner.node == node
+                && inner.height == header.shape.height
+                && inner.children().len() == header.slots().len()
+                && inner.shape().covers(Target::Key(separator))
+        };
+        let amended = self.routes().parents.get(node.address).filter(is_current).and_then(amend);
+        amended.map_or_else(|| self.forget_inner(node.address), |parent| self.keep(parent));
     }
 
     pub fn forget_inner(&self, address: Address) {
@@ -162,11 +188,17 @@ impl Cache {
     }
 }
 
+#[inline]
+pub fn has_one_of(slot: Slot, fingerprints: &[u16]) -> bool {
+    if let [only] = *fingerprints {
+        slot.fingerprint() == only
+    } else {
+        fingerprints.contains(&slot.fingerprint())
+    }
+}
+
 /// The slots whose fingerprint is one of `fingerprints`.
 #[inline]
 pub fn matching(slots: impl Iterator<Item = Slot>, fingerprints: &[u16]) -> Slots {
-    match *fingerprints {
-        [only] => slots.filter(|slot| slot.fingerprint() == only).collect(),
-        _ => slots.filter(|slot| fingerprints.contains(&slot.fingerprint())).collect(),
-    }
+    slots.filter(|&slot| has_one_of(slot, fingerprints)).collect()
 }

@@ -87,7 +87,7 @@ impl Session {
 
             let most = match pool {
                 Pool::Extents => 1 << 20,
-                Pool::Nodes(Band::Leaf) => 32 * NODE_BYTES as u64,
+                Pool::Nodes(Band::Leaf) => 64 * NODE_BYTES as u64,
                 Pool::Nodes(_) => NODE_BYTES as u64,
             };
             stock.last_want_bytes = (2 * stock.last_want_bytes).min(most).max(bytes);

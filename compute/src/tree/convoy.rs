@@ -200,16 +200,16 @@ impl<'a> Op<'a> {
 
     /// The leaves that the cache knows and that nobody else in this process is writing, by server.
     fn stops<'c>(&'c self, changes: &[(TreeRef, Change<'c>)]) -> Vec<Stop<'c>> {
-        let locate = |(place, (tree, change)): (usize, &(TreeRef, Change<'_>))| {
-            Some((self.on(*tree).cached_leaf(change.key)?, place))
-        };
-        let mut located: Vec<(NodeRef, usize)> = changes.iter().enumerate().filter_map(locate).collect();
+        let routes = self.cluster.cache.routes();
+        let leads: Vec<_> = changes.iter().map(|(tree, change)| routes.lead(tree.root, change.key)).collect();
+        let mut located: Vec<(NodeRef, usize)> =
+            leads.iter().zip(0..).filter_map(|(lead, place)| Some((*lead.as_ref()?.leaf, place))).collect();
         located.sort_unstable_by_key(|&(leaf, place)| (leaf.server(), leaf, place));
         let stop = |group: &[(NodeRef, usize)]| {
             let places: SmallVec<_> = group.iter().take(Patch::EDITS_MAX).map(|&(_, place)| place).collect();
             let changes: SmallVec<[Change<'c>; 1]> =
                 places.iter().map(|&place: &usize| changes[place].1).collect();
-            let wanted = self.wanted(group[0].0, changes.iter().map(|change| change.key))?;
+            let wanted = self.wanted(&routes, leads[group[0].1]?, changes.iter().map(|change| change.key))?;
             Some(Stop { places, changes, wanted, _turn: self.cluster.queues.try_turn(group[0].0)? })
         };
         located.chunk_by(|first, second| first.0 == second.0).filter_map(stop).collect()

@@ -10,9 +10,9 @@ use farleaf_layout::{EPOCH_BYTES, Epochs, Header, NodeRef, RecordWriter, Slot, T
 use smallvec::SmallVec;
 
 use super::lock::{Lock, settled_epochs};
-use super::read::Image;
+use super::read::{Image, header_bytes_to_read};
 use super::search::{Miss, Search};
-use crate::cache::{Slots, matching};
+use crate::cache::{Lead, Routes, Slots, matching};
 use crate::op::Op;
 use crate::session::Session;
 
@@ -114,9 +114,20 @@ impl<'a> Op<'a> {
     }
 
     /// What to read of a leaf for `keys`, if the cache knows.
-    pub(super) fn wanted<'k>(&self, node: NodeRef, keys: impl Iterator<Item = &'k [u8]>) -> Option<Wanted> {
-        let fingerprints: SmallVec<_> = keys.map(|key| self.geometry().fingerprint(key)).collect();
-        let (slots, header_bytes) = self.cached_slots(node, &fingerprints)?;
+    pub(super) fn wanted<'k>(
+        &self,
+        routes: &Routes<'_>,
+        lead: Lead<'_>,
+        keys: impl Iterator<Item = &'k [u8]>,
+    ) -> Option<Wanted> {
+        let (node, fingerprints): (_, SmallVec<_>) =
+            (*lead.leaf, keys.map(|key| self.geometry().fingerprint(key)).collect());
+        let (slots, header_bytes) = match *fingerprints {
+            [only] if let Some(aim) = routes.aim(lead, only) => {
+                (aim.slots.iter().collect(), header_bytes_to_read(self.geometry(), aim.header_bytes))
+            }
+            _ => self.cached_slots(node, &fingerprints)?,
+        };
         Some(Wanted { node, fingerprints, slots, header_bytes })
     }
 
@@ -161,13 +172,11 @@ impl<'a> Op<'a> {
                 image.batch.bytes_mut()[part.clone()].copy_from_slice(fetched.split_off(..part.len())?);
             }
             let header = image.parse_header(wanted.header_bytes).ok()?;
-            self.cluster.cache.directories.note(&header);
-            has_all(&header, &wanted.fingerprints, &wanted.slots).then_some(Held {
-                lock,
-                image,
-                epochs,
-                is_whole: false,
-            })
+            if !has_all(&header, &wanted.fingerprints, &wanted.slots) {
+                self.cluster.cache.directories.note(&header);
+                return None;
+            }
+            Some(Held { lock, image, epochs, is_whole: false })
         };
         Ok(bids.into_iter().zip(wanted).map(hold).collect())
     }

@@ -13,7 +13,7 @@ use farleaf_layout::{
 };
 
 use super::search::Search;
-use crate::cache::{Slots, matching};
+use crate::cache::{Slots, has_one_of, matching};
 use crate::op::Op;
 use crate::session::Session;
 
@@ -197,7 +197,7 @@ impl Op<'_> {
     pub(super) fn cached_slots(&self, leaf: NodeRef, fingerprints: &[u16]) -> Option<(Slots, usize)> {
         let mut slots = Slots::new();
         let header_bytes = self.cluster.cache.directories.read(leaf, |slot| {
-            if fingerprints.contains(&slot.fingerprint()) {
+            if has_one_of(slot, fingerprints) {
                 slots.push(slot);
             }
         })?;

@@ -57,8 +57,12 @@ impl<'a> Op<'a> {
                 return Ok(None);
             };
             if let Some(written) = self.apply(&mut held, &[change], staged, false).await? {
-                if height > 0 {
-                    self.cluster.cache.forget_inner(held.image.node.address);
+                match (change.effect, &written.verdicts[0]) {
+                    _ if height == 0 => {}
+                    (Effect::Store(Some(new)), Verdict::Applied { .. }) if let Some(child) = new.child() => {
+                        self.cluster.cache.add_child(&held.header(), change.key, child);
+                    }
+                    _ => self.cluster.cache.forget_inner(held.image.node.address),
                 }
                 return Ok(Some(written.into_first()));
             }
