@@ -17,15 +17,16 @@
 //! | share large, write-once values | [`Client::objects`], [`Objects`] |
 //! | keep many operations in flight | [`nonblocking`] |
 //!
-//! The handles here block the calling thread and need no runtime. Every call ends within
-//! [`Options::timeout`], and the [`ErrorKind`] of a failure says whether it may have changed anything.
+//! The handles here block the calling thread and need no runtime. A call that makes no progress fails after
+//! about [`Options::timeout`], and the [`ErrorKind`] of a failure says whether it may have changed anything.
 
 mod blocking;
 pub mod nonblocking;
 
 pub use blocking::{Bucket, Buffer, Client, Objects, Scan, Snapshot, Transaction};
 pub use farleaf_compute::{
-    Attributes, CheckReport, ClusterStatus, Cost, Durability, Error, ErrorKind, FabricKind, Item, KeyRange,
-    MemoryUse, Meter, Metrics, OBJECT_BYTES_MAX, ObjectFigures, Observed, Operation, OperationMetrics,
-    Options, Result, ServerFigures, ServerStatus, Summary, SweepReport, Token, VerbsOptions, Version, View,
+    Attributes, CheckReport, ClusterStatus, Cost, Durability, Error, ErrorKind, FabricKind, Item,
+    KEY_BYTES_MAX, KeyRange, MemoryUse, Meter, Metrics, OBJECT_BYTES_MAX, ObjectFigures, Observed, Operation,
+    OperationMetrics, Options, Result, ServerFigures, ServerStatus, SweepReport, Token, VALUE_BYTES_MAX,
+    VerbsOptions, Version, View,
 };

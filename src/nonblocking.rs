@@ -17,6 +17,4 @@
 //! # });
 //! ```
 
-pub use farleaf_compute::{
-    Bucket, Buffer, Client, Deferred, Objects, Retry, Scan, Snapshot, Transaction, block_on,
-};
+pub use farleaf_compute::{Bucket, Buffer, Client, Objects, Retry, Scan, Snapshot, Transaction, block_on};

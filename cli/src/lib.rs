@@ -2,15 +2,15 @@
 //!
 //! Results go to standard output; logs, progress and errors go to standard error.
 
-pub mod bench;
+mod bench;
 mod client;
 mod command;
 mod completions;
 mod demo;
-pub mod dev;
+mod dev;
 mod doctor;
-pub mod exit;
-pub mod flags;
+mod exit;
+mod flags;
 mod output;
 mod server;
 

@@ -1,7 +1,7 @@
 //! Printing that neither panics nor complains when the reader has gone.
 
 use std::fmt::Display;
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
@@ -38,4 +38,14 @@ pub fn table<const N: usize>(labels: usize, head: [&str; N], rows: &[[String; N]
         cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
     rows().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Prints the bytes, and a newline only on a terminal.
+pub fn print_value(value: &[u8]) -> Outcome {
+    let mut out = io::stdout().lock();
+    let end = if out.is_terminal() { "\n" } else { "" };
+    out.write_all(value)
+        .and_then(|()| out.write_all(end.as_bytes()))
+        .and_then(|()| out.flush())
+        .map_err(Failure::output)
 }

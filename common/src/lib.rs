@@ -16,6 +16,7 @@ pub mod rpc;
 mod runtime;
 mod settings;
 mod system;
+mod token;
 
 pub use bug::Bug;
 pub use deadline::Deadline;
@@ -24,5 +25,6 @@ pub use error::{Error, ErrorKind, Result};
 pub use mark::Mark;
 pub use ranges::Ranges;
 pub use runtime::{BoxFuture, Channel, Runtime};
-pub use settings::{Durability, FabricKind, Settings, Token};
+pub use settings::{Durability, FabricKind, Settings};
 pub use system::System;
+pub use token::Token;

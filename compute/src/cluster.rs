@@ -10,7 +10,7 @@ use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{self, Describe, Member, TreeRef};
 use farleaf_common::protocol::memserver::SessionId;
-use farleaf_common::{Error, ErrorKind, Mark, Result, Runtime, Settings};
+use farleaf_common::{Error, ErrorKind, FabricKind, Mark, Result, Runtime, Settings};
 use farleaf_fabric::Fabric;
 use farleaf_layout::{NodeRef, SERVERS_MAX, ServerId, TreeId};
 use parking_lot::Mutex;
@@ -35,6 +35,7 @@ pub struct Cluster {
     pub cache: Cache,
     pub tallies: Tallies,
     pub convoys: Convoys,
+    pub gathers_puts: bool,
     pub queues: LeafQueues,
     pub postponed_merges: PostponedMerges,
     pub spares: Spares,
@@ -73,6 +74,8 @@ impl Cluster {
             fabric,
             id: described.id,
             settings: described.settings,
+            gathers_puts: options.gathers_on_shm
+                || options.fabric.unwrap_or(described.settings.fabric) != FabricKind::Shm,
             cache: Cache::new(options.cache_bytes)?,
             options,
             coordinator,

@@ -23,6 +23,9 @@ pub struct Options {
     pub timeout: Duration,
     /// Whether this client helps to find memory that dead clients leaked, and expired keys. Short-lived ones should not.
     pub sweeps: bool,
+    /// Whether plain puts that one thread has in flight together share batches on `shm`, as they do on other
+    /// fabrics. That saves round trips and log records, but there it takes more time than it saves.
+    pub gathers_on_shm: bool,
 }
 
 impl Options {
@@ -39,6 +42,7 @@ impl Options {
             cache_bytes: 256 << 20,
             timeout: Duration::from_secs(10),
             sweeps: true,
+            gathers_on_shm: true,
         }
     }
 }

@@ -5,7 +5,7 @@
 //!
 //! Callers may assume this much on every fabric, and no more:
 //!
-//! - An aligned 8-byte word never tears, but the words of one READ or WRITE arrive in any order.
+//! - The words of one READ or WRITE arrive in any order. An aligned word does not tear, but on soft-RoCE it may.
 //! - On one link, whatever follows a WRITE happens after it, and a READ after an atomic happens after it. A
 //!   WRITE or atomic may overtake an earlier READ or atomic. Nothing is ordered across links.
 //! - Batches complete in the order of posting. A failed one may have landed in part, and closes its link.

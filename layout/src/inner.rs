@@ -21,6 +21,8 @@ pub struct Inner {
     ends: Box<[u16]>,
     /// The length and the head of what the separators after the first all start with.
     prefix: (usize, u64),
+    /// All of that, for one that is longer than its head.
+    prefix_bytes: Box<[u8]>,
     /// For each of those, the eight bytes after the prefix. The last group is padded with the largest number.
     heads: Box<[Group]>,
     /// The last head of each group but the last. These few stay in the CPU's cache.
@@ -78,6 +80,7 @@ impl Inner {
             keys: keys().collect::<Vec<_>>().concat().into(),
             ends: keys().map(end_of).collect(),
             prefix: (prefix.len(), head(prefix)),
+            prefix_bytes: prefix.into(),
             heads: groups
                 .clone()
                 .map(|group| Group(std::array::from_fn(|index| head_at(group * GROUP + index))))
@@ -91,6 +94,7 @@ impl Inner {
     pub fn heap_bytes(&self) -> usize {
         let parts = [
             self.keys.len(),
+            self.prefix_bytes.len(),
             size_of_val(&*self.ends),
             size_of_val(&*self.pivots),
             size_of_val(&*self.heads),
@@ -162,7 +166,7 @@ impl Inner {
         match self.prefix {
             (0, _) => Ordering::Equal,
             (len @ ..=8, prefix) if len <= key.len() => (head(key) & u64::MAX << (64 - 8 * len)).cmp(&prefix),
-            (len, _) => key[..len.min(key.len())].cmp(&self.separator(1)[..len]),
+            (len, _) => key[..len.min(key.len())].cmp(&self.prefix_bytes),
         }
     }
 }

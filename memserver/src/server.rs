@@ -3,14 +3,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use farleaf_common::journal::{Identity, Journal, Owner};
+use farleaf_common::journal::{Identity, Journal, MANIFEST, Owner};
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{Cluster, Describe, Join, Request};
 use farleaf_common::protocol::memserver::Status;
 use farleaf_common::rpc::Call;
 use farleaf_common::{Channel, Deadline, Disk, Durability, ErrorKind, FabricKind, Result, Runtime};
 use farleaf_fabric::{FabricError, Host};
-use farleaf_layout::{ServerId, checksum};
+use farleaf_layout::checksum;
 use parking_lot::Mutex;
 
 use crate::log::{Log, recover};
@@ -123,11 +123,6 @@ impl Memserver {
         self.shared.runtime.spawn(session::serve(self.shared.clone(), self.regions.clone(), channel));
     }
 
-    /// The id that the coordinator gave it.
-    pub fn id(&self) -> ServerId {
-        self.shared.server
-    }
-
     /// Its figures. It is ready for writes unless they name some trouble.
     pub fn status(&self) -> Status {
         self.shared.status()
@@ -179,7 +174,7 @@ async fn claim_folder(
         (None, Some(disk)) if cluster.members.iter().any(|member| member.address == options.advertise) => {
             Err(ErrorKind::DataLost.because(format_args!(
                 "{} is missing, but the cluster has data on a server at {}; start it with its own --dir, or give a new server a new address",
-                disk.path("MANIFEST"),
+                disk.path(MANIFEST),
                 options.advertise
             )))
         }

@@ -55,7 +55,22 @@ impl Bucket {
         block_on(self.0.get_many(keys))
     }
 
-    /// Stores `value` under `key`. With a warm cache, overwriting a value of up to 1 KiB does not allocate.
+    /// Like [`Self::get_many`], without copying: `found` gets the index and value of each key that exists.
+    ///
+    /// ```
+    /// # farleaf_testkit::example(|client: farleaf::Client| {
+    /// client.put("pear", "green")?;
+    /// let mut lengths = [0; 2];
+    /// client.get_each(&["plum", "pear"], |index, value| lengths[index] = value.len())?;
+    /// assert_eq!(lengths, [0, 5]);
+    /// # Ok(()) });
+    /// ```
+    pub fn get_each(&self, keys: &[impl AsRef<[u8]>], found: impl FnMut(usize, &[u8])) -> Result<()> {
+        block_on(self.0.get_each(keys, found))
+    }
+
+    /// Stores `value` under `key`. With a warm cache, overwriting a value of up to 1 KiB with one of the same size
+    /// does not allocate.
     ///
     /// ```
     /// # farleaf_testkit::example(|client: farleaf::Client| {

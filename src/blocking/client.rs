@@ -160,6 +160,16 @@ impl Client {
         block_on(self.inner.status())
     }
 
+    /// When the cluster acknowledges writes.
+    pub fn durability(&self) -> crate::Durability {
+        self.inner.durability()
+    }
+
+    /// How this client reaches the cluster's memory.
+    pub fn fabric(&self) -> crate::FabricKind {
+        self.inner.fabric()
+    }
+
     /// The memory that the cache takes now, up to [`Options::cache_bytes`].
     pub fn cache_bytes(&self) -> usize {
         self.inner.cache_bytes()

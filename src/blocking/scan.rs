@@ -1,7 +1,5 @@
 //! Lazy scans.
 
-use std::fmt;
-
 use crate::nonblocking::{self, block_on};
 use crate::{Item, Result};
 
@@ -13,6 +11,7 @@ use crate::{Item, Result};
 /// As an iterator it ends after its first error, so that no loop can go on for ever. [`Self::next_ref`] tries
 /// again from the same place.
 #[must_use = "a scan reads nothing until its pairs are asked for"]
+#[derive(Debug)]
 pub struct Scan {
     inner: nonblocking::Scan,
     has_failed: bool,
@@ -88,11 +87,5 @@ impl Iterator for Scan {
         let next = self.next_ref().map(|pair| pair.map(|(key, value)| (key.to_vec(), value.to_vec())));
         self.has_failed = next.is_err();
         next.transpose()
-    }
-}
-
-impl fmt::Debug for Scan {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Scan").finish_non_exhaustive()
     }
 }

@@ -1,7 +1,5 @@
 //! Read-only views of one moment.
 
-use std::fmt;
-
 use super::{Bucket, Scan};
 use crate::nonblocking::{self, block_on};
 use crate::{KeyRange, Result};
@@ -11,7 +9,7 @@ use crate::{KeyRange, Result};
 /// Servers keep old versions until the snapshot, its clones and its scans are dropped. If those outgrow a
 /// server's budget, or a server restarts, reads that need them fail with
 /// [`SnapshotLost`](crate::ErrorKind::SnapshotLost).
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Snapshot(pub(super) nonblocking::Snapshot);
 
 impl Snapshot {
@@ -41,11 +39,5 @@ impl Snapshot {
     /// ```
     pub fn range(&self, bucket: &Bucket, range: impl Into<KeyRange>) -> Scan {
         Scan::new(self.0.range(&bucket.0, range))
-    }
-}
-
-impl fmt::Debug for Snapshot {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Snapshot").finish_non_exhaustive()
     }
 }

@@ -1,7 +1,5 @@
 //! Transactions, and running one until it commits.
 
-use std::fmt;
-
 use super::{Bucket, Client};
 use crate::nonblocking::{self, block_on};
 use crate::{Error, Item, KeyRange, Result};
@@ -79,10 +77,11 @@ impl Client {
 
 /// Reads and writes of any keys in any buckets, which take effect together or not at all.
 ///
-/// Transactions are strictly serializable, and their reads see their own writes. Nothing is locked or written
+/// Transactions are strictly serializable, and their reads see their own writes. No key is locked or written
 /// before [`Self::commit`], so dropping one rolls it back. Until then its reads may be of different moments; if
 /// they were, it fails with [`Conflict`](crate::ErrorKind::Conflict).
 #[must_use = "a transaction does nothing unless it is committed"]
+#[derive(Debug)]
 pub struct Transaction {
     inner: nonblocking::Transaction,
     /// A read's retryable error. Once the caller has turned it into an error of its own, only this tells.
@@ -105,7 +104,7 @@ impl Transaction {
     /// # Ok(()) });
     /// ```
     pub fn get(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
-        Ok(self.get_item(bucket, key)?.map(|item| item.value))
+        block_on(self.inner.get(&bucket.0, key.as_ref())).inspect_err(|error| self.note(error))
     }
 
     /// The value of `key`, with its attributes.
@@ -225,11 +224,5 @@ impl Transaction {
         if error.is_retryable() {
             self.setback = Some(error.clone());
         }
-    }
-}
-
-impl fmt::Debug for Transaction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Transaction").finish_non_exhaustive()
     }
 }

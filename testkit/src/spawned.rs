@@ -306,11 +306,6 @@ impl Spawned {
         self.add(Role::Memserver)
     }
 
-    /// Starts one more compute process.
-    pub fn add_compute(&mut self) -> Role {
-        self.add(Role::Compute)
-    }
-
     fn add(&mut self, role: fn(usize) -> Role) -> Role {
         let role = (0..).map(role).find(|role| !self.slots.contains_key(role)).unwrap();
         self.slots.insert(role, Slot::new());

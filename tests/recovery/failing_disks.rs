@@ -73,7 +73,8 @@ fn a_real_server_whose_log_cannot_grow_takes_no_writes() {
             || connect(&cluster),
             durability,
             || {
-                let limit = Some(fs::metadata(folder.join(last_segment(&folder))).unwrap().len() + 50);
+                let log = fs::read(folder.join(last_segment(&folder))).unwrap();
+                let limit = log.iter().rposition(|&byte| byte != 0).map(|last| last as u64 + 50);
                 prlimit(pid, Resource::Fsize, Rlimit { current: limit, maximum: limit }).unwrap();
             },
         );

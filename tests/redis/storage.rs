@@ -39,6 +39,7 @@ fn the_library_does_not_mistake_a_collection_for_a_string() {
     let (cluster, front) = serve(|_| {});
     front.connect().run(["HSET hash f v", "ZADD set 1 m", "SET string v"]);
     let library = cluster.connect();
+    let blocking = farleaf::Client::from(library.clone());
     let (snapshot, mut transaction) = (block_on(library.snapshot()).unwrap(), library.transaction());
     for error in [
         block_on(library.get("hash")).unwrap_err(),
@@ -47,6 +48,8 @@ fn the_library_does_not_mistake_a_collection_for_a_string() {
         block_on(library.compare_and_swap("hash", Some(b"v"), None)).unwrap_err(),
         block_on(snapshot.get(&library, "hash")).unwrap_err(),
         block_on(transaction.get(&library, "hash")).unwrap_err(),
+        blocking.transaction().get(&blocking, "hash").unwrap_err(),
+        blocking.snapshot().unwrap().get(&blocking, "hash").unwrap_err(),
     ] {
         assert_eq!(error.kind(), ErrorKind::InvalidInput);
         assert!(error.to_string().contains("holds a Redis hash"), "{error}");

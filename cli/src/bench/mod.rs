@@ -14,7 +14,7 @@ use farleaf_text::format_size;
 use farleaf_ycsb::{Options, Phases, Report, Workload};
 use serde_json::json;
 
-pub use self::store::{BucketStore, Slot};
+pub use self::store::BucketStore;
 use crate::client::{Target, with_client};
 use crate::exit::{Failure, Outcome};
 use crate::output::{print, progress, remark};

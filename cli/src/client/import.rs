@@ -12,7 +12,7 @@ use farleaf_text::{Cause, Limits, Reader, format_count};
 
 use super::Target;
 use super::format::FormatFlags;
-use super::keys::open_input;
+use super::input::open_input;
 use crate::exit::{Failure, Outcome};
 use crate::output::{progress, remark};
 

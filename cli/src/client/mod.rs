@@ -4,6 +4,7 @@ mod buckets;
 mod export;
 mod format;
 mod import;
+mod input;
 mod keys;
 mod object;
 mod scan;

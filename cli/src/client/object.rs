@@ -9,8 +9,9 @@ use farleaf_compute::{OBJECT_BYTES_MAX, block_on};
 use farleaf_text::escaped;
 
 use super::Target;
-use super::keys::{print_value, read_input};
+use super::input::read_input;
 use crate::exit::{Failure, Outcome};
+use crate::output::print_value;
 
 /// The arguments of `object`. The flags may come before the action or after it.
 #[derive(Args)]

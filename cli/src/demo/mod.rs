@@ -36,7 +36,7 @@ pub struct DemoArgs {
     #[arg(long, env = "FARLEAF_DURABILITY", value_name = "sync|buffered|none", default_value_t = Durability::Buffered)]
     durability: Durability,
     /// How long each workload runs.
-    #[arg(long, value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=10))]
+    #[arg(long, env = "FARLEAF_SECONDS", value_name = "N", default_value_t = 2, value_parser = clap::value_parser!(u64).range(1..=10))]
     seconds: u64,
     #[command(flatten)]
     verbs: VerbsFlags,

@@ -12,6 +12,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use farleaf_common::journal::MANIFEST;
 use farleaf_common::net::Reservation;
 use farleaf_common::{Durability, Folder};
 use farleaf_compute::Options;
@@ -24,7 +25,6 @@ use crate::server::{MemoryFlags, SettingsFlags};
 
 pub const CLUSTER_FILE: &str = "cluster.json";
 /// Marks a server's folder as used.
-const MANIFEST: &str = "MANIFEST";
 /// How long the children of a supervisor that was killed may take to let go of their folders and ports.
 const ORPHAN_PATIENCE: Duration = Duration::from_secs(3);
 

@@ -46,7 +46,7 @@ pub struct ComputeArgs {
 impl ComputeArgs {
     pub fn run(self) -> Outcome {
         let mut options = self.client.options()?;
-        options.sweeps = true;
+        (options.sweeps, options.gathers_on_shm) = (true, false);
         let password = secret(self.password_file.as_deref(), "FARLEAF_REDIS_PASSWORD")?;
         let life = Life::begin("compute", DEFAULT_HTTP_PORT, &self.server, options.token.clone())?;
         let reach = self

@@ -22,7 +22,8 @@ use self::file::{Files, Kind};
 pub use self::wal::{Frame, Wal};
 use crate::{Disk, ErrorKind, Mark, Result};
 
-const MANIFEST: &str = "MANIFEST";
+/// The name of the file that makes a folder a data folder.
+pub const MANIFEST: &str = "MANIFEST";
 const NEW_MANIFEST: &str = "MANIFEST.new";
 const SPARE: &str = "wal-spare";
 

@@ -16,6 +16,9 @@ use super::{Segment, segment_name};
 use crate::{File, Mark, Result};
 
 const FRAME_HEADER_BYTES: usize = 32;
+const ZEROS_MAX: u64 = 1 << 20;
+/// Zeros are worth writing if at least this many frames will fit in them.
+const FRAMES_AHEAD_MIN: usize = 16;
 const SEARCH_BYTES: u64 = 1 << 20;
 
 fn marker(files: &Files, number: u64) -> u64 {
@@ -55,6 +58,7 @@ pub struct Wal {
     path: String,
     marker: u64,
     end: u64,
+    file_bytes: u64,
 }
 
 impl Wal {
@@ -66,14 +70,16 @@ impl Wal {
                 None => files.disk.create(&name)?,
             };
             file.write_at(0, &files.header(Kind::Wal))?;
-            file.sync().map(|()| file)
+            file.sync()?;
+            Ok((file.bytes()?, file))
         };
-        let file = create().map_err(|error| files.failed(&name, error))?;
+        let (file_bytes, file) = create().map_err(|error| files.failed(&name, error))?;
         Ok(Self {
             file,
             path: files.disk.path(&name),
             marker: marker(files, number),
             end: HEADER_BYTES as u64,
+            file_bytes,
         })
     }
 
@@ -98,10 +104,14 @@ impl Wal {
         bytes[..24].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
         let check = checksum(&bytes[..24], self.end);
         bytes[24..32].copy_from_slice(&check.to_le_bytes());
-        bytes.resize(round_to_word(bytes.len()), 0);
+        let len = round_to_word(bytes.len());
+        let (end, zeros) = (self.end + len as u64, (self.end / 8).min(ZEROS_MAX) as usize);
+        // A sync that makes the file longer takes twice the time, so small frames have zeros laid ahead of them.
+        let lays_zeros = end > self.file_bytes && zeros > FRAMES_AHEAD_MIN * len;
+        bytes.resize(len + if lays_zeros { zeros } else { 0 }, 0);
         let written = self.file.write_at(self.end, bytes).and_then(|()| self.file.sync());
         written.map_err(|error| storage_error(&self.path, &error))?;
-        self.end += bytes.len() as u64;
+        (self.file_bytes, self.end) = (self.file_bytes.max(self.end + bytes.len() as u64), end);
         frame.clear();
         Ok(())
     }

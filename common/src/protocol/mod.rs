@@ -1,4 +1,4 @@
-//! The control messages. None of them is on the path of a warm read or write.
+//! The control messages. Only `Flush` is on the path of a warm read or write, in `sync` mode.
 
 pub mod coordinator;
 pub mod memserver;

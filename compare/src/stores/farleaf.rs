@@ -18,8 +18,9 @@ pub struct Farleaf {
 impl Farleaf {
     pub fn start(fabric: &str, durability: &str, memory: &str) -> Result<Self> {
         let cluster = Cluster::start(fabric, durability, memory)?;
-        let nonblocking =
-            block_on(nonblocking::Client::connect(Options::new(&cluster.coordinator)))?.never_cancelled();
+        let mut options = Options::new(&cluster.coordinator);
+        options.gathers_on_shm = false;
+        let nonblocking = block_on(nonblocking::Client::connect(options))?.never_cancelled();
         Ok(Self { client: nonblocking.clone().into(), nonblocking, cluster })
     }
 }
@@ -58,11 +59,9 @@ impl Session for Caller<'_> {
 
     fn get_many(&mut self, keys: &[Key]) -> Result<usize> {
         let mut right = 0;
-        block_on(
-            self.store
-                .nonblocking
-                .get_each(keys, |index, value| right += usize::from(is_value_of(&keys[index], value))),
-        )?;
+        self.store
+            .client
+            .get_each(keys, |index, value| right += usize::from(is_value_of(&keys[index], value)))?;
         Ok(right)
     }
 

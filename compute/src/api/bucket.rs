@@ -77,12 +77,14 @@ impl Bucket {
 
     /// A handle whose reads, and whose writes if it is [`Self::never_cancelled`], take effect as usual but do not
     /// wait for the disk. A crash can undo what they return, so tell nobody until [`Self::await_deferred`] succeeds.
+    #[doc(hidden)]
     #[must_use]
     pub fn deferring(&self, deferred: Arc<Deferred>) -> Self {
         Self { deferred: Some(deferred), ..self.clone() }
     }
 
     /// Does all the waiting that was put off. If that fails, any of those results may be untrue.
+    #[doc(hidden)]
     #[boxed]
     pub async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
         let (deadline, waits) = (self.deadline(), deferred.take());
@@ -94,6 +96,7 @@ impl Bucket {
 
     /// Waits until no crash can undo what was read at `version`, even in `buffered` mode. It fails with
     /// `Conflict` if one may have already.
+    #[doc(hidden)]
     #[boxed]
     pub async fn await_durable(&self, version: Version) -> Result<()> {
         let deadline = self.deadline();
@@ -160,6 +163,12 @@ impl Bucket {
         Ok(())
     }
 
+    /// A hint that `keys` are about to be used one by one. On `shm` it lets their cache misses overlap.
+    #[doc(hidden)]
+    pub fn expect_reads(&self, keys: &[&[u8]]) {
+        self.op(&self.deadline()).expect_reads(keys);
+    }
+
     /// What `key` holds, in a form that [`Self::replace`] can depend on.
     pub async fn observe(&self, key: impl AsRef<[u8]>) -> Result<Observed> {
         let deadline = self.deadline();
@@ -168,6 +177,7 @@ impl Bucket {
     }
 
     /// Like [`Self::observe`], with the value's length in place of its bytes.
+    #[doc(hidden)]
     pub async fn summarize(&self, key: impl AsRef<[u8]>) -> Result<Observed<Summary>> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
@@ -176,6 +186,7 @@ impl Bucket {
 
     /// Changes the deadline of `key`, if it holds just the value that was observed. Returns whether it did.
     /// A large value is not written again.
+    #[doc(hidden)]
     pub async fn set_deadline<T>(
         &self,
         key: impl AsRef<[u8]>,

@@ -8,9 +8,9 @@ use farleaf_layout::{Form, Stored};
 
 use super::Bucket;
 use super::snapshot::Cut;
-use crate::item::Loaded;
 use crate::op::persist;
 use crate::tree::Cursor;
+use crate::value::Loaded;
 use crate::{Attributes, Item, KeyRange, Operation, Summary};
 
 /// The pairs in a range of keys.
@@ -96,6 +96,7 @@ impl Scan {
     }
 
     /// The next key, with the length and attributes of its value.
+    #[doc(hidden)]
     pub async fn next_summary(&mut self) -> Result<Option<(&[u8], Summary)>> {
         while self.remaining > 0 {
             self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;

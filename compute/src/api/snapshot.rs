@@ -10,10 +10,10 @@ use farleaf_layout::Stored;
 use futures_util::future::try_join_all;
 
 use super::{Bucket, Scan};
-use crate::item::Loaded;
 use crate::op::{Call, Op, persist};
 use crate::session::Session;
 use crate::tree::snapshot_lost;
+use crate::value::Loaded;
 use crate::{Attributes, KeyRange, Operation};
 
 /// An epoch that some servers keep old versions for, until this is dropped.

@@ -7,10 +7,10 @@ use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId};
 use futures_util::future::try_join_all;
 
 use super::Bucket;
-use crate::item::Loaded;
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
+use crate::value::Loaded;
 use crate::{Item, KeyRange, Observed, Operation, Summary};
 
 /// How many keys [`Transaction::prefetch`] reads at once.
@@ -29,7 +29,7 @@ type Row = (Vec<u8>, Summary, Vec<u8>);
 
 /// Reads and writes of any keys in any buckets, which take effect together or not at all.
 ///
-/// Nothing is locked or written before [`Self::commit`], so dropping it rolls it back. Until it has
+/// No key is locked or written before [`Self::commit`], so dropping it rolls it back. Until it has
 /// committed, its reads may be of different moments; if they were, it fails with `Conflict`.
 pub struct Transaction {
     draft: Draft,
@@ -70,6 +70,7 @@ impl Transaction {
     }
 
     /// The length and attributes of the value of `key`.
+    #[doc(hidden)]
     pub async fn summarize(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Summary>> {
         self.prefetch(bucket, &[key.as_ref()]).await?;
         let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
@@ -82,6 +83,7 @@ impl Transaction {
 
     /// Reads `keys` many at a time, so that asking for each of them afterwards takes no round trip, unless its
     /// value is large. They all count as read.
+    #[doc(hidden)]
     #[boxed]
     pub async fn prefetch<'k>(&mut self, bucket: &Bucket, keys: &[&'k [u8]]) -> Result<()> {
         for keys in keys.chunks(READS_IN_FLIGHT) {
@@ -99,11 +101,13 @@ impl Transaction {
     }
 
     /// The version at which this transaction read `key`, if it did.
+    #[doc(hidden)]
     pub fn version(&self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Option<Version> {
         self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec())).map(|&(_, version)| version)
     }
 
     /// Whether this transaction read `key`, and found just what `observed` did.
+    #[doc(hidden)]
     pub fn agrees_with<T>(&self, bucket: &Bucket, key: impl AsRef<[u8]>, observed: &Observed<T>) -> bool {
         let read = self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec()));
         read.is_some_and(|(stored, _)| *stored == observed.stored)
@@ -168,6 +172,7 @@ impl Transaction {
     }
 
     /// Like [`Self::range`] or [`Self::range_reverse`], with the attributes of the values.
+    #[doc(hidden)]
     pub async fn range_items(
         &mut self,
         bucket: &Bucket,
@@ -183,6 +188,7 @@ impl Transaction {
     }
 
     /// Like [`Self::range_items`], with the lengths of the values in place of their bytes.
+    #[doc(hidden)]
     pub async fn range_summaries(
         &mut self,
         bucket: &Bucket,
@@ -284,9 +290,7 @@ fn too_large() -> Error {
 }
 
 fn unexpired<'i>(op: Op<'_>, item: &'i Option<Item>) -> Option<&'i Item> {
-    item.as_ref().filter(|item| {
-        item.attributes.expires_ms.is_none_or(|expires_ms| expires_ms > op.runtime().wall_ms())
-    })
+    item.as_ref().filter(|item| !op.is_past(item.attributes.expires_ms, None))
 }
 
 /// The writes in a range that is not empty, lazily, since the caller may want only the first.

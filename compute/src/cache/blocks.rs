@@ -8,6 +8,7 @@
 //! ```
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use farleaf_fabric::{FabricError, Memory};
 use farleaf_layout::{Candidates, SLOT_BYTES, SLOTS_MAX, Slot, word_at};
@@ -27,6 +28,7 @@ pub struct Blocks {
     memory: Memory,
     /// The last block that was ever lent, and those that have come back.
     free: Mutex<(u32, Vec<u32>)>,
+    huge_bytes: AtomicU64,
 }
 
 #[inline]
@@ -44,19 +46,27 @@ impl Blocks {
     /// Only what is used takes up memory.
     pub fn new(budget_bytes: usize) -> Result<Self, FabricError> {
         let bytes = budget_bytes.min(BYTES_MAX).next_multiple_of(BLOCK_BYTES) + (1 + CHAIN_MAX) * BLOCK_BYTES;
-        Ok(Self { memory: Memory::anonymous(bytes as u64)?, free: Mutex::default() })
+        Ok(Self {
+            memory: Memory::anonymous(bytes as u64)?,
+            free: Mutex::default(),
+            huge_bytes: AtomicU64::new(0),
+        })
     }
 
     fn lend(&self) -> Option<u32> {
         let (last, returned) = &mut *self.free.lock();
         returned.pop().or_else(|| {
-            let (block, huge) = (*last + 1, Memory::HUGE_PAGE_BYTES);
-            *last = Some(block).filter(|&block| offset_of(block) < self.memory.len())?;
-            if offset_of(block).is_multiple_of(huge as u64) {
-                self.memory.use_huge_pages(offset_of(block) - huge as u64, huge);
-            }
-            Some(block)
+            *last = Some(*last + 1).filter(|&block| offset_of(block) < self.memory.len())?;
+            Some(*last)
         })
+    }
+
+    /// A job that moves what has been lent since the last one to huge pages. It copies, and so may block.
+    pub fn tidying(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
+        let lent_bytes = offset_of(self.free.lock().0);
+        let end = lent_bytes - lent_bytes % Memory::HUGE_PAGE_BYTES as u64;
+        let (start, this) = (self.huge_bytes.fetch_max(end, Relaxed), self.clone());
+        (start < end).then_some(move || this.memory.use_huge_pages(start, (end - start) as usize))
     }
 
     #[inline]

@@ -45,6 +45,11 @@ impl Directories {
         }
     }
 
+    /// See [`Blocks::tidying`].
+    pub fn tidying(&self) -> Option<impl FnOnce() + Send + use<>> {
+        self.blocks.tidying()
+    }
+
     fn shard(&self, address: Address) -> &Mutex<Clock<Chain>> {
         &self.shards[mix(address.word()) as usize % SHARDS]
     }

@@ -11,7 +11,6 @@ use std::time::Duration;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::objects::{Settle, Unpin};
 use farleaf_common::{Durability, Result};
-use farleaf_layout::TreeId;
 use futures_util::future::join_all;
 use tokio::sync::{Notify, RwLock, RwLockReadGuard};
 
@@ -72,7 +71,7 @@ pub async fn keep_settled(cluster: &Arc<Cluster>) {
         if is_due {
             due = runtime.now() + interval;
         }
-        let call = Call::new(cluster, cluster.built_in(TreeId::DEFAULT), None);
+        let call = Call::background(cluster);
         let outcome = call.op().tend(is_due).await;
         let outcome =
             outcome.inspect_err(|error| tracing::debug!(%error, "cannot settle with the coordinator"));

@@ -42,7 +42,7 @@ enum Reply {
 }
 
 /// The right to write a leaf, which passes to the next in line when it is dropped.
-pub(super) struct Turn<'a> {
+pub struct Turn<'a> {
     queues: &'a LeafQueues,
     leaf: NodeRef,
 }
@@ -76,7 +76,7 @@ impl LeafQueues {
         }
     }
 
-    pub(super) fn try_turn(&self, leaf: NodeRef) -> Option<Turn<'_>> {
+    pub fn try_turn(&self, leaf: NodeRef) -> Option<Turn<'_>> {
         self.turn_or(leaf, |_| ()).ok()
     }
 

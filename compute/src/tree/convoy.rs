@@ -27,7 +27,7 @@ use crate::op::Op;
 use crate::session::Session;
 
 const STATIONS: usize = 64;
-const LOOK_EVERY: usize = 16;
+const LOOK_EVERY: usize = 32;
 const LEAVES_MAX: usize = 64;
 
 /// What came of a change. `None` if nothing was done for it.
@@ -83,7 +83,8 @@ impl Convoys {
         }
         let lonely = station.lonely.load(Relaxed);
         station.lonely.store(lonely.wrapping_add(1), Relaxed);
-        if !station.is_crowded.load(Relaxed) && (lonely < LOOK_EVERY || lonely.is_multiple_of(LOOK_EVERY)) {
+        // Twice in a row, since the last write of a batch sees nobody come.
+        if !station.is_crowded.load(Relaxed) && (lonely < LOOK_EVERY || lonely % LOOK_EVERY < 2) {
             station.is_looking.store(true, Relaxed);
             yield_once().await;
             station.is_looking.store(false, Relaxed);

@@ -57,12 +57,12 @@ impl Held<'_> {
 
 /// Whether a node must be copied before it is written.
 #[inline]
-pub(super) fn is_wanted_by_a_snapshot(shape: &Shape<'_>, epochs: &Epochs) -> bool {
+pub fn is_wanted_by_a_snapshot(shape: &Shape<'_>, epochs: &Epochs) -> bool {
     shape.height == 0 && shape.epoch < epochs.newest_open
 }
 
 #[inline]
-pub(super) fn shape_after_write<'h>(shape: &Shape<'h>, epochs: &Epochs) -> Shape<'h> {
+pub fn shape_after_write<'h>(shape: &Shape<'h>, epochs: &Epochs) -> Shape<'h> {
     Shape { epoch: shape.epoch.max(epochs.current), ..*shape }
 }
 

@@ -18,6 +18,8 @@ use crate::session::Session;
 const LOCK_WORD_AT: usize = NODE_BYTES;
 const EPOCHS_AT: usize = NODE_BYTES + 8;
 
+const _: () = assert!(EPOCHS_AT + EPOCH_BYTES <= Role::Leaf.bytes());
+
 /// The lock of a node's place.
 pub struct Lock<'a> {
     op: Op<'a>,
@@ -110,12 +112,7 @@ impl<'a> Op<'a> {
 
     /// Adds the CAS, and a READ of the epochs under it, to a batch that has room for a whole node before them.
     #[inline]
-    pub(super) fn bid_with_epochs(
-        &self,
-        session: &Arc<Session>,
-        node: NodeRef,
-        batch: &mut Batch,
-    ) -> Lock<'a> {
+    pub fn bid_with_epochs(&self, session: &Arc<Session>, node: NodeRef, batch: &mut Batch) -> Lock<'a> {
         let lock = self.bid(session, node, batch, LOCK_WORD_AT);
         batch.push(Verb::Read { remote: session.map.epochs(), local: EPOCHS_AT, len: EPOCH_BYTES });
         lock

@@ -29,7 +29,6 @@ mod plan;
 mod read;
 mod search;
 mod split;
-mod warm;
 mod write;
 
 pub use change::{Change, Condition, Effect, Era, Outcome, Verdict};
@@ -37,6 +36,6 @@ pub use combine::LeafQueues;
 pub use convoy::Convoys;
 pub use cursor::Cursor;
 pub use extent::Staged;
-pub use history::snapshot_lost;
+pub use history::{is_wanted_by_a_snapshot, shape_after_write, snapshot_lost};
 pub use merge::PostponedMerges;
-pub use read::{Image, Seen, Version};
+pub use read::{Image, Seen, Version, header_bytes_to_read};

@@ -193,7 +193,7 @@ impl<'h> Plan<'h> {
 impl Op<'_> {
     /// Logs a planned patch, which releases the lock, and tells the cache.
     #[inline]
-    pub(super) fn write_patch(&self, record: &mut RecordWriter<'_>, lock: &Lock<'_>, patch: &Patch<'_>) {
+    pub fn write_patch(&self, record: &mut RecordWriter<'_>, lock: &Lock<'_>, patch: &Patch<'_>) {
         lock.begin(record, patch.header.stamp);
         if !Bug::NoWipe.is_on() {
             patch.wipe_retired(record);

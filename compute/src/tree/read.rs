@@ -22,7 +22,7 @@ const HEADER_GUESS_BYTES: usize = 448;
 
 /// The slack covers a few inserts by others.
 #[inline]
-pub(super) fn header_bytes_to_read(geometry: &Geometry, last_known: usize) -> usize {
+pub fn header_bytes_to_read(geometry: &Geometry, last_known: usize) -> usize {
     (last_known + 24).min(geometry.node_bytes)
 }
 

@@ -14,9 +14,9 @@ use super::reads::Reads;
 use super::status::Spare;
 use super::{Key, Status, Writes, conflict, intent};
 use crate::Item;
-use crate::item::Encoded;
 use crate::op::{Call, Op, persist};
 use crate::tree::{Change, Condition, Effect, Era, Outcome, Verdict};
+use crate::value::Encoded;
 
 const WRITES_IN_FLIGHT: usize = 64;
 /// A commit waits for this many other transactions at one key. It aborts those that come after them.
@@ -71,7 +71,7 @@ impl Draft {
         };
         // Otherwise the caller's next transaction could give way to this one.
         if let (Err(ErrorKind::Conflict), Ok(pending)) = (decided.as_ref().map_err(Error::kind), status) {
-            let _ = op.swap_status(id, Some(pending), None).await;
+            let _ = op.fork_for(op.grace() / 4).op().swap_status(id, Some(pending), None).await;
         }
         // Its cost is not the caller's, who does not wait for it.
         op.spawn(clean_up(Call::new(op.cluster, op.tree, None), id, placed.into_inner()));

@@ -11,7 +11,7 @@ use std::time::Duration;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{ErrorKind, Result};
-use farleaf_layout::{ServerId, StoredBuf, Target, TreeId, Value};
+use farleaf_layout::{ServerId, StoredBuf, Target, Value};
 use futures_util::future::join_all;
 
 use crate::cluster::Cluster;
@@ -44,8 +44,7 @@ pub async fn keep_expiring(cluster: &Arc<Cluster>) {
         if !cluster.session(ServerId(0)).is_some_and(|session| session.is_expirer.load(Relaxed)) {
             continue;
         }
-        let (call, started) =
-            (Call::new(cluster, cluster.built_in(TreeId::DEFAULT), None), cluster.runtime.now());
+        let (call, started) = (Call::background(cluster), cluster.runtime.now());
         match round.slice(call.op()).await {
             Ok(true) => {
                 rest = (cluster.runtime.now().saturating_sub(started) * BUSY_REST_FACTOR).clamp(SLICE, REST)

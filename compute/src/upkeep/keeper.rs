@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::memserver::{Goodbye, Heartbeat, SweepDone};
 use farleaf_common::{Durability, Result};
-use farleaf_layout::{ServerId, TreeId};
+use farleaf_layout::ServerId;
 use futures_util::future::join_all;
 use tokio::sync::mpsc;
 
@@ -15,10 +15,6 @@ use crate::cluster::Cluster;
 use crate::objects::keep_settled;
 use crate::op::Call;
 use crate::session::Session;
-
-fn background_call(cluster: &Arc<Cluster>) -> Call {
-    Call::new(cluster, cluster.built_in(TreeId::DEFAULT), None)
-}
 
 /// Runs until the client is closed.
 #[boxed]
@@ -57,7 +53,10 @@ async fn keep_connected(cluster: &Cluster) {
 async fn keep_tidy(cluster: &Arc<Cluster>) {
     loop {
         cluster.runtime.sleep(cluster.settings.heartbeat_interval()).await;
-        let call = background_call(cluster);
+        if let Some(job) = cluster.cache.directories.tidying() {
+            cluster.runtime.spawn_blocking(Box::new(job));
+        }
+        let call = Call::background(cluster);
         call.op().discard_spares(false);
         cluster.finisher.rescue_stalled(&*cluster.runtime);
         if cluster.sessions().any(|session| session.usage.lock().newest_snapshot != 0) {
@@ -65,7 +64,7 @@ async fn keep_tidy(cluster: &Arc<Cluster>) {
         }
         let postponed = cluster.postponed_merges.take();
         if !postponed.is_empty() {
-            background_call(cluster).op().spawn(async move {
+            Call::background(cluster).op().spawn(async move {
                 for (tree, key) in postponed {
                     call.op().deadline.renew();
                     let _ = call.op().on(tree).shrink(0, &key).await;
@@ -111,7 +110,7 @@ async fn send_heartbeats(cluster: &Arc<Cluster>, session: &Arc<Session>) -> Resu
             wants_sweep: cluster.wants_sweep.swap(false, Relaxed),
         };
         if session.heartbeat(heartbeat, settings.silence_max()).await?.sweep {
-            cluster.runtime.spawn(sweep_for(background_call(cluster), session.clone()));
+            cluster.runtime.spawn(sweep_for(Call::background(cluster), session.clone()));
         }
         if let unused @ [_, ..] = &session.take_unused(false)[..] {
             let (session, unused, limit) = (session.clone(), unused.to_vec(), settings.lease);
@@ -136,7 +135,7 @@ pub async fn close(cluster: Arc<Cluster>) -> Result<()> {
     if *cluster.closed.borrow() {
         return Ok(());
     }
-    let call = background_call(&cluster);
+    let call = Call::background(&cluster);
     call.op().discard_spares(true);
     let is_idle = cluster.runtime.within(cluster.options.timeout, cluster.finisher.idle()).await.is_some();
     let flushed = if cluster.settings.durability == Durability::Buffered {

@@ -1,20 +1,20 @@
 //! What a buffer is borrowed for, which decides its size and its shelf.
 
-/// Heights from this one up share a shelf.
-const HEIGHT_MAX: u8 = 7;
-const HEIGHTS: usize = HEIGHT_MAX as usize + 1;
-pub(super) const SHELVES: usize = 6 + 2 * HEIGHTS;
+/// Depths from this one down share a shelf.
+const DEPTH_MAX: u8 = 7;
+const DEPTHS: usize = DEPTH_MAX as usize + 1;
+pub(super) const SHELVES: usize = 6 + 2 * DEPTHS;
 
 /// What a buffer is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// The inner node at this height, on the way down.
+    /// The inner node at this depth, on the way down.
     Level(u8),
     /// A leaf.
     Leaf,
     /// The parent in a split or merge.
     Parent,
-    /// The inner node at this height, while looking for a parent.
+    /// The inner node at this depth, while looking for a parent.
     FindParent(u8),
     /// A second reading of a node.
     Verify,
@@ -48,8 +48,8 @@ impl Role {
             Role::Record => 3,
             Role::Scan => 4,
             Role::Bulk => 5,
-            Role::Level(height) => 6 + usize::from(height.min(HEIGHT_MAX)),
-            Role::FindParent(height) => 6 + HEIGHTS + usize::from(height.min(HEIGHT_MAX)),
+            Role::Level(depth) => 6 + usize::from(depth.min(DEPTH_MAX)),
+            Role::FindParent(depth) => 6 + DEPTHS + usize::from(depth.min(DEPTH_MAX)),
         }
     }
 
@@ -57,6 +57,6 @@ impl Role {
     pub(super) fn all() -> impl Iterator<Item = Role> + Clone {
         [Role::Leaf, Role::Parent, Role::Verify, Role::Record, Role::Scan, Role::Bulk]
             .into_iter()
-            .chain((0..=HEIGHT_MAX).flat_map(|height| [Role::Level(height), Role::FindParent(height)]))
+            .chain((0..=DEPTH_MAX).flat_map(|depth| [Role::Level(depth), Role::FindParent(depth)]))
     }
 }

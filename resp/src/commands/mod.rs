@@ -16,14 +16,13 @@ mod table;
 
 use std::sync::LazyLock;
 
+use farleaf_compute::KEY_BYTES_MAX;
 use futures_util::future::BoxFuture;
 use rustc_hash::FxHashMap;
 
 use crate::context::Context;
 use crate::fault::{EXCERPT_BYTES, Fault, Outcome, excerpt};
 use crate::protocol::{Args, Word};
-
-const KEY_BYTES_MAX: usize = 1024;
 
 pub struct Command {
     /// A subcommand's is `command|subcommand`.

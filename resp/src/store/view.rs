@@ -146,6 +146,10 @@ impl View {
         })
     }
 
+    pub fn expect_reads(&self, keys: &[&[u8]]) {
+        self.keys.expect_reads(keys);
+    }
+
     /// Reads keys together that are about to be read one by one.
     pub async fn prefetch(&mut self, keys: &[&[u8]]) -> Outcome {
         if let Mode::Transaction(transaction) = &mut self.mode {

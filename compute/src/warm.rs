@@ -1,6 +1,6 @@
 //! Gets and puts that the cache alone can aim.
 //!
-//! These are the steps of `read` and `write` with every branch taken out. Whatever is not the plain case is
+//! These are the tree's reads and writes with every branch taken out. Whatever is not the plain case is
 //! declined with nothing changed, and left to those. They are flat on purpose: on shared memory, passing
 //! results up through nested futures costs more than the round trips do.
 
@@ -12,14 +12,14 @@ use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{Edit, Entry, Form, Header, NodeRef, Patch, Slot, Stored, Target, Value, entry_bytes};
 use futures_util::future::join_all;
 
-use super::change::{Outcome, Verdict};
-use super::history::{is_wanted_by_a_snapshot, shape_after_write};
-use super::read::header_bytes_to_read;
-use crate::Attributes;
 use crate::cache::Aim;
-use crate::item::Loaded;
 use crate::op::Op;
 use crate::session::Session;
+use crate::tree::{
+    Condition, Outcome, Verdict, header_bytes_to_read, is_wanted_by_a_snapshot, shape_after_write,
+};
+use crate::value::Loaded;
+use crate::{Attributes, Item};
 
 /// The header of a typical leaf.
 const HEADER_PREFETCH_BYTES: usize = 320;
@@ -68,7 +68,7 @@ impl Op<'_> {
         let batch = self.run(session, batch).await.ok()?;
         let Some(Entry { stored, stamp, .. }) = entry_of(batch.bytes(), &aim, key) else {
             // Or else the lookup that follows would try the same again.
-            self.cluster.cache.directories.forget(aim.leaf.address);
+            self.cluster.cache.directories.keep(aim.leaf, aim.header_bytes, std::iter::empty());
             return None;
         };
         if stored.form.is_intent() {
@@ -127,6 +127,15 @@ impl Op<'_> {
         }
     }
 
+    /// Starts to load the entries of `keys` into the CPU's cache, on shared memory.
+    pub fn expect_reads(&self, keys: &[&[u8]]) {
+        for (_, leaf, slot) in self.places(keys) {
+            if let Some(session) = &*self.cluster.last_session(leaf.server()) {
+                session.link.prefetch(leaf.offset() + slot.offset() as u64, slot.bytes());
+            }
+        }
+    }
+
     /// Every slot that may hold one of `keys`, with that key's index.
     fn places(&self, keys: &[&[u8]]) -> Vec<(usize, NodeRef, Slot)> {
         let routes = self.cluster.cache.routes();
@@ -140,8 +149,28 @@ impl Op<'_> {
         places
     }
 
+    /// Stores `item` or deletes the key, if `condition` holds once any intent has been resolved.
+    pub async fn store(
+        &self,
+        key: &[u8],
+        condition: Condition<Stored<'_>>,
+        item: Option<Item<&[u8]>>,
+    ) -> Result<Verdict> {
+        self.check_write(key, item)?;
+        if let (Condition::Settled, Some(item)) = (&condition, &item)
+            && item.attributes == Attributes::default()
+            && self.is_inline(*item)
+            && (!self.cluster.gathers_puts || self.cluster.convoys.is_alone().await)
+            && let Some(outcome) = self.put_warm(key, item.value).await
+        {
+            let outcome = outcome?;
+            return self.acknowledge(&outcome).await.map(|()| outcome.verdict);
+        }
+        self.store_anyhow(key, condition, item).await
+    }
+
     /// Stores a plain inline value, unless it declines. It does if the leaf would have anything to clear up.
-    pub async fn put_warm(&self, key: &[u8], value: &[u8]) -> Option<Result<Outcome>> {
+    async fn put_warm(&self, key: &[u8], value: &[u8]) -> Option<Result<Outcome>> {
         let (geometry, bytes) = (self.geometry(), entry_bytes(key.len(), value.len()));
         let (aim, session) =
             self.aim(key, true).filter(|(aim, _)| aim.slots.iter().all(|slot| slot.bytes() <= bytes))?;
@@ -159,7 +188,11 @@ impl Op<'_> {
         let epochs = lock.epochs_if_won(&batch)?;
 
         let parsed = Header::parse(&batch.bytes()[..header_bytes], aim.leaf);
-        let header = parsed.as_ref().ok()?;
+        let Ok(header) = &parsed else {
+            // With no directory, the write that follows reads the whole leaf at once.
+            self.cluster.cache.directories.forget(aim.leaf.address);
+            return None;
+        };
         if header.candidates(geometry.fingerprint(key)) != Some(aim.slots) {
             self.cluster.cache.directories.note(header);
             return None;

@@ -1,0 +1,102 @@
+//! Waiting for disks: flushes, and the question "is this stamp durable?".
+
+use std::sync::Arc;
+
+use async_recursion::async_recursion as boxed;
+use farleaf_common::{Durability, ErrorKind, Mark, Result};
+use farleaf_fabric::{Role, Verb};
+use farleaf_layout::{BOARD_ROW_BYTES, BoardRow, Seat, ServerId, Stamp};
+use futures_util::future::try_join_all;
+
+use crate::op::{Op, persist};
+use crate::session::Session;
+
+impl Op<'_> {
+    /// See [`Session::flush`].
+    #[boxed]
+    pub async fn flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
+        let flushed = self.runtime().within(self.limit(), session.flush(enough)).await;
+        flushed.ok_or_else(|| self.timed_out(&format_args!("the disk of {}", session.server)))?
+    }
+
+    /// Flushes every server, or only those that this client has written to since they were last flushed.
+    #[boxed]
+    pub async fn flush_writes(&self, everywhere: bool) -> Result<()> {
+        let flush = |server| async move {
+            let session = persist!(self, self.flush_server(server).await)?;
+            if self.cluster.take_loss(&session) && self.cluster.settings.durability == Durability::Buffered {
+                return Err(ErrorKind::OutcomeUnknown.because(format_args!(
+                    "{server} has restarted, and may have lost writes that this client made just before"
+                )));
+            }
+            Ok(())
+        };
+        let servers =
+            self.cluster.servers().filter(|&server| everywhere || self.cluster.has_unflushed(server));
+        try_join_all(servers.map(flush).collect::<Vec<_>>()).await.map(drop)
+    }
+
+    async fn flush_server(&self, server: ServerId) -> Result<Arc<Session>> {
+        let session = self.session(server).await?;
+        self.flush(&session, None).await.map(|()| session)
+    }
+
+    /// Waits until no crash can undo the record of `stamp`, which was seen through `session`.
+    pub async fn await_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
+        if self.is_durable(session, stamp) { Ok(()) } else { self.make_durable(session, stamp).await }
+    }
+
+    #[inline]
+    pub fn is_durable(&self, session: &Session, stamp: Stamp) -> bool {
+        self.cluster.settings.durability == Durability::None || session.frontiers.covers(stamp)
+    }
+
+    #[boxed]
+    async fn make_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
+        if stamp.seat() != session.seat || !session.has_unflushed() {
+            self.read_board(session, stamp.seat()).await?;
+            if session.frontiers.covers(stamp) {
+                return Ok(());
+            }
+        }
+        // A record is complete before its stamp can be seen anywhere, so a flush covers it.
+        match self.flush(session, Some(stamp)).await {
+            Ok(()) => session.frontiers.advance(stamp.seat(), stamp.position() + 8),
+            // A failed disk flushes nothing, but the board still says what was durable before it failed.
+            Err(error) if error.kind() == ErrorKind::Storage => {
+                self.read_board(session, stamp.seat()).await?;
+                if !session.frontiers.covers(stamp) {
+                    return Err(error);
+                }
+            }
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// In `sync` mode, waits until what a caller is about to be told is durable.
+    pub async fn await_safe_to_tell(&self, session: &Arc<Session>, stamp: Stamp) -> Result<()> {
+        if self.is_safe_to_tell(session, stamp) {
+            return Ok(());
+        }
+        if let Some(deferred) = self.deferred {
+            deferred.note(session, stamp);
+            return Ok(());
+        }
+        Mark::ReadWait.hit();
+        self.await_durable(session, stamp).await
+    }
+
+    #[inline]
+    pub fn is_safe_to_tell(&self, session: &Session, stamp: Stamp) -> bool {
+        self.cluster.settings.durability != Durability::Sync || session.frontiers.covers(stamp)
+    }
+
+    /// A seat's row, if it could be read whole. The session notes its frontier.
+    pub async fn read_board(&self, session: &Session, seat: Seat) -> Result<Option<BoardRow>> {
+        let mut batch = self.buffer(Role::Verify)?;
+        batch.push(Verb::Read { remote: session.map.board_row(seat), local: 0, len: BOARD_ROW_BYTES });
+        let row = BoardRow::parse(self.run(session, batch).await?.bytes());
+        Ok(row.inspect(|row| session.frontiers.advance(seat, row.frontier)))
+    }
+}
