@@ -11,6 +11,7 @@ use farleaf_common::{Bug, ErrorKind, Result};
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{Edit, Entry, Form, Header, NodeRef, Patch, Slot, Stored, Target, Value, entry_bytes};
 use futures_util::future::join_all;
+use smallvec::SmallVec;
 
 use crate::cache::Aim;
 use crate::op::Op;
@@ -91,7 +92,8 @@ impl Op<'_> {
 
     /// Reads the entries of many keys, in one batch for each server. `found` is told of each that validates.
     pub async fn lookup_warm(&self, keys: &[&[u8]], mut found: impl FnMut(usize, &Session, &Entry<'_>)) {
-        let mut places = self.places(keys);
+        let mut places = Vec::with_capacity(keys.len());
+        self.find_places(keys, |index, leaf, slot| places.push((index, leaf, slot)));
         places.sort_unstable_by_key(|(_, leaf, _)| leaf.server());
         let mut reads = Vec::new();
         for mut places in places.chunk_by(|first, second| first.1.server() == second.1.server()) {
@@ -129,24 +131,22 @@ impl Op<'_> {
 
     /// Starts to load the entries of `keys` into the CPU's cache, on shared memory.
     pub fn expect_reads(&self, keys: &[&[u8]]) {
-        for (_, leaf, slot) in self.places(keys) {
+        self.find_places(keys, |_, leaf, slot| {
             if let Some(session) = &*self.cluster.last_session(leaf.server()) {
                 session.link.prefetch(leaf.offset() + slot.offset() as u64, slot.bytes());
             }
-        }
+        });
     }
 
-    /// Every slot that may hold one of `keys`, with that key's index.
-    fn places(&self, keys: &[&[u8]]) -> Vec<(usize, NodeRef, Slot)> {
+    /// Tells `found` of every slot that may hold one of `keys`, with that key's index.
+    fn find_places(&self, keys: &[&[u8]], mut found: impl FnMut(usize, NodeRef, Slot)) {
         let routes = self.cluster.cache.routes();
-        let leads: Vec<_> = keys.iter().map(|key| routes.lead(self.tree.root, key)).collect();
-        let mut places = Vec::with_capacity(keys.len());
-        for (index, (lead, key)) in leads.into_iter().zip(keys).enumerate() {
+        let leads: SmallVec<[_; 32]> = keys.iter().map(|key| routes.lead(self.tree.root, key)).collect();
+        for (index, (&lead, key)) in leads.iter().zip(keys).enumerate() {
             if let Some(aim) = lead.and_then(|lead| routes.aim(lead, self.geometry().fingerprint(key))) {
-                aim.slots.iter().for_each(|slot| places.push((index, aim.leaf, slot)));
+                aim.slots.iter().for_each(|slot| found(index, aim.leaf, slot));
             }
         }
-        places
     }
 
     /// Stores `item` or deletes the key, if `condition` holds once any intent has been resolved.

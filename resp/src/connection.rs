@@ -7,13 +7,14 @@
 use std::io;
 use std::pin::pin;
 
-use farleaf_compute::{Error, ErrorKind, FabricKind, KEY_BYTES_MAX};
+use farleaf_compute::{Error, ErrorKind, FabricKind};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 
 use crate::execute;
 use crate::fault::Fault;
 use crate::protocol::{Limits, Parser};
+use crate::scout::Scout;
 use crate::session::Session;
 
 const READ_BYTES: usize = 16 << 10;
@@ -21,13 +22,13 @@ const READ_BYTES: usize = 16 << 10;
 const SEND_BYTES: usize = 64 << 10;
 /// A buffer that has grown past this is freed when it is empty.
 const KEPT_BYTES: usize = 256 << 10;
-const AHEAD_MAX: usize = 32;
 const GETS_TOGETHER: std::ops::RangeInclusive<usize> = 4..=64;
 
 pub struct Connection {
     stream: TcpStream,
     session: Session,
     parser: Parser,
+    scout: Scout,
     input: Vec<u8>,
     /// How much of the input has been run.
     consumed: usize,
@@ -43,11 +44,12 @@ pub struct Connection {
 impl Connection {
     pub fn new(stream: TcpStream, session: Session) -> Self {
         let has_round_trips = session.cx.view.store.client.fabric() != FabricKind::Shm;
-        let (parser, input) = Default::default();
+        let (parser, scout, input) = Default::default();
         Self {
             stream,
             session,
             parser,
+            scout,
             input,
             consumed: 0,
             is_open: true,
@@ -99,7 +101,7 @@ impl Connection {
             let is_pipelined = one_by_one == 0 && bytes < input.len();
             let may_gather = self.has_round_trips && is_pipelined;
             if !self.has_round_trips && is_pipelined && self.session.is_ready() {
-                one_by_one = look_ahead(&self.session, input).max(1);
+                one_by_one = self.scout.look_ahead(&self.session.cx.view, input).max(1);
             }
             if may_gather && args.get(0).is_some_and(is_get) && self.session.is_ready() {
                 match Box::pin(self.run_gets_together()).await {
@@ -204,25 +206,6 @@ impl Connection {
             self.input.reserve(READ_BYTES);
         }
     }
-}
-
-/// Has the keys of the plain reads and writes at the start of `input` fetched together. Says how many there are.
-fn look_ahead(session: &Session, mut input: &[u8]) -> usize {
-    let (mut parser, mut bytes, mut ends) =
-        (Parser::default(), Vec::with_capacity(1024), Vec::with_capacity(AHEAD_MAX));
-    while ends.len() < AHEAD_MAX
-        && let Ok(Some((args, len))) = parser.parse(input, Limits::Authenticated)
-        && let Some(key) = args.get(1).filter(|key| key.len() <= KEY_BYTES_MAX)
-        && (is_get(&args[0]) || args[0].eq_ignore_ascii_case(b"set"))
-    {
-        bytes.extend_from_slice(key);
-        ends.push(bytes.len());
-        input = &input[len..];
-    }
-    let mut start = 0;
-    let keys: Vec<_> = ends.iter().map(|&end| &bytes[std::mem::replace(&mut start, end)..end]).collect();
-    session.cx.view.expect_reads(&keys);
-    keys.len()
 }
 
 fn is_get(name: &[u8]) -> bool {

@@ -14,6 +14,7 @@ mod glob;
 mod number;
 mod peers;
 pub mod protocol;
+mod scout;
 mod server;
 mod session;
 mod store;

@@ -50,7 +50,7 @@ fn random_requests(rng: &mut Rng) -> (Vec<Request>, Vec<u8>) {
 }
 
 #[test]
-fn requests_come_out_as_they_went_in_however_they_are_cut_up() {
+fn fuzz_requests_come_out_as_they_went_in_however_they_are_cut_up() {
     for seed in 0..5000 {
         let mut rng = Rng::with_seed(seed);
         let (requests, input) = random_requests(&mut rng);
@@ -63,7 +63,7 @@ fn requests_come_out_as_they_went_in_however_they_are_cut_up() {
 }
 
 #[test]
-fn damaged_input_gives_the_same_result_whole_and_byte_by_byte() {
+fn fuzz_damaged_input_gives_the_same_result_whole_and_byte_by_byte() {
     let mut errors = std::collections::BTreeSet::new();
     for seed in 0..20_000 {
         let mut rng = Rng::with_seed(seed);

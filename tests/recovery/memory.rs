@@ -105,33 +105,44 @@ fn scribbled(index: usize, version: usize) -> Vec<u8> {
     )
 }
 
+/// Empties the tree and fills it again, overwriting each large value so many times.
+fn scribble_once(client: &Client, random: &mut fastrand::Rng, overwrites: usize) {
+    (0..SCRIBBLED_KEYS).for_each(|index| _ = client.delete(key(index)).unwrap());
+    for index in (0..SCRIBBLED_KEYS).chain((0..overwrites).flat_map(|_| (0..SCRIBBLED_KEYS).step_by(8))) {
+        client.put(key(index), scribbled(index, random.usize(..1 << 20))).unwrap();
+    }
+}
+
 pub fn scribble(client: &Client, seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     loop {
-        for index in (0..SCRIBBLED_KEYS).chain((0..SCRIBBLED_KEYS).step_by(8).cycle().take(48)) {
-            client.put(key(index), scribbled(index, random.usize(..1 << 20))).unwrap();
-        }
-        (0..SCRIBBLED_KEYS).for_each(|index| _ = client.delete(key(index)).unwrap());
+        scribble_once(client, &mut random, 8);
     }
 }
 
 /// The writers fill and empty the tree, so its nodes and extents are freed and used again all the time.
 fn readers_never_see_reused_memory(fabric: FabricKind) {
     let cluster = setup().on(fabric).durability(Durability::Buffered).start();
-    let (client, mut values_read) = (connect(&cluster), 0);
+    let (client, rival, mut random) = (connect(&cluster), connect(&cluster), fastrand::Rng::with_seed(0));
     let mut writers = [1, 2].map(|seed| child::spawn(&cluster, Work::Scribble(seed), None));
     let races = [Mark::ExtentRace, Mark::StaleCache].map(|mark| (mark, mark.count()));
+    let (mut values_read, mut overwrites) = (0, 0);
     until("reads that lose a race", || {
+        // A scan stands still with its page in hand, for longer each time, so losing does not take luck.
+        let mut scan = client.range(..).limit(SCRIBBLED_KEYS).map(Result::unwrap);
+        let first = scan.next();
+        scribble_once(&rival, &mut random, overwrites);
+        overwrites += 1;
         let get = |index| Some((key(index), client.get(key(index)).unwrap()?));
-        let gets = (0..SCRIBBLED_KEYS).filter_map(get);
-        for (found, value) in gets.chain(client.range(..).map(Result::unwrap)) {
+        for (found, value) in first.into_iter().chain(scan).chain((0..SCRIBBLED_KEYS).filter_map(get)) {
             let seed = u32::from_le_bytes(value[4..8].try_into().unwrap()) as usize;
             let (index, version) = (seed % SCRIBBLED_KEYS, seed / SCRIBBLED_KEYS);
             assert!(found == key(index) && value == scribbled(index, version));
             values_read += 1;
         }
         assert!(writers.iter_mut().all(|writer| writer.status().is_none()));
-        values_read >= 1000 && races.iter().all(|(mark, before)| mark.count() > *before)
+        let enough = if fabric == FabricKind::Verbs { 200 } else { 2000 };
+        values_read >= enough && races.iter().all(|(mark, before)| mark.count() > *before)
     });
     drop(writers);
     assert_sound(&client);

@@ -5,6 +5,7 @@ mod atomicity;
 mod client;
 mod differential;
 mod expiry;
+mod format;
 mod generator;
 mod limits;
 mod listing;

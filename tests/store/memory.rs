@@ -51,7 +51,7 @@ fn large_values_run_in_a_pool_of_twice_their_size() {
 #[test]
 #[ignore = "needs an RDMA device"]
 fn memory_comes_back_on_verbs() {
-    fill_and_delete(pool(64).on(FabricKind::Verbs).tiny(), 2, 300, 40);
+    fill_and_delete(pool(64).on(FabricKind::Verbs), 2, 300, 1000);
     fill_and_delete(pool(64).on(FabricKind::Verbs), 2, 20, 100_000);
     regions_change_their_use(FabricKind::Verbs, 0);
 }

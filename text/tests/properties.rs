@@ -26,7 +26,7 @@ fn faults_are_named() {
 }
 
 #[test]
-fn garbage_is_read_or_refused_on_one_of_its_lines() {
+fn fuzz_garbage_is_read_or_refused_on_one_of_its_lines() {
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..3000 {
         let file: Vec<u8> = (0..16).map(|_| *rng.choice(b"au0=: \\\\#\n\xc3\xa9").unwrap()).collect();

@@ -209,7 +209,7 @@ fn an_endless_line_is_refused() {
 }
 
 #[test]
-fn garbage_reads_the_same_however_it_arrives() {
+fn fuzz_garbage_reads_the_same_however_it_arrives() {
     let (mut accepted, mut refused) = (0, 0);
     for seed in 0..5000 {
         let rng = &mut Rng::with_seed(seed);

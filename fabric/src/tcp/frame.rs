@@ -110,7 +110,7 @@ mod tests {
     }
 
     #[test]
-    fn damaged_frames_are_refused_or_mean_exactly_their_bytes() {
+    fn fuzz_damaged_frames_are_refused_or_mean_exactly_their_bytes() {
         let mut rng = fastrand::Rng::with_seed(2);
         let (mut refused, mut parsed) = (0, 0);
         for _ in 0..20_000 {
