@@ -14,7 +14,7 @@ const UPDATES_PER_LOOK: usize = 20_000;
 
 pub fn measure(plan: Plan) -> Result<Vec<Row>> {
     let sizes = [10 * plan.records, plan.records];
-    let mut gets = [Rates::default(), Rates::default()];
+    let mut kept = [None, None];
     let loads = plan.interleave::<2>(|round, index| {
         let resident_before = resident_bytes()?;
         let farleaf = Farleaf::start("shm", "buffered", "2GiB")?;
@@ -27,9 +27,14 @@ pub fn measure(plan: Plan) -> Result<Vec<Row>> {
             grown >> 20,
             cached >> 20
         );
-        gets[index].0.push(rate(&farleaf, Action::Get, &uniform(sizes[index], plan.records, round), 1)?);
+        kept[index] = (round + 1 == plan.rounds).then_some(farleaf);
         Ok(loaded)
     })?;
+    let gets = plan.interleave::<2>(|round, index| {
+        let farleaf = kept[index].as_ref().context("the last round keeps its clusters")?;
+        rate(farleaf, Action::Get, &uniform(sizes[index], plan.records, round), 1)
+    })?;
+    drop(kept);
     let [during, without] = checkpoint_tails(plan)?;
     let mut rows = vec![
         Row::new("get, 10 times the data", 1.0 / 1.5, &gets[0], "itself", &gets[1]),

@@ -216,7 +216,7 @@ impl Op<'_> {
         let mut patch = Patch::new(header, &shape, &edits);
         patch.plan(geometry).ok()?;
         let committed = self.commit_visible(session, |record| {
-            self.write_patch(record, &lock, &patch);
+            self.write_patch(record, &lock, &patch, aim.block);
             true
         });
         match committed.await {

@@ -72,7 +72,7 @@ impl Memory {
     }
 
     /// Gives pages back to the system. They must not be pinned.
-    pub(crate) fn discard(&self, offset: u64, len: usize) {
+    pub fn discard(&self, offset: u64, len: usize) {
         assert!(offset + len as u64 <= self.len(), "{len} bytes at {offset:#x} are out of bounds");
         // The first advice frees shared memory, and is refused for private memory, which the second frees.
         let _ = [UncheckedAdvice::Remove, UncheckedAdvice::DontNeed].into_iter().any(|advice| {

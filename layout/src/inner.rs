@@ -1,130 +1,163 @@
 //! An inner node, sorted and packed for searching.
+//!
+//! The inner nodes of a large tree are far beyond the CPU's cache. So a search follows one pointer only: all
+//! else that it needs is in the struct itself.
 
 use std::cmp::Ordering;
-use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-use crate::{Node, NodeRef, Right, Shape, Target, common_prefix, head};
+use crate::header::FIXED_BYTES;
+use crate::{NODE_BYTES, Node, NodeRef, Right, SLOT_BYTES, Shape, Target, common_prefix, entry_bytes, head};
 
-/// The heads between two pivots fill one cache line.
+const CHILDREN_MAX: usize = (NODE_BYTES - FIXED_BYTES) / (entry_bytes(0, 16) + SLOT_BYTES);
+/// So many heads fill one cache line.
 const GROUP: usize = 8;
 
-/// A local copy of an inner node. A root that is a leaf has one too, with no children.
-#[derive(Debug)]
+/// A local copy of an inner node, which is cheap to clone. A root that is a leaf has one too, with no children.
+#[derive(Clone, Debug)]
 pub struct Inner {
     /// The node that it is a copy of.
     pub node: NodeRef,
     /// 0 for a leaf.
     pub height: u8,
-    right: Option<NodeRef>,
-    /// The low fence, the high fence, then the separators.
-    keys: Box<[u8]>,
-    ends: Box<[u16]>,
-    /// The length and the head of what the separators after the first all start with.
-    prefix: (usize, u64),
-    /// All of that, for one that is longer than its head.
-    prefix_bytes: Box<[u8]>,
-    /// For each of those, the eight bytes after the prefix. The last group is padded with the largest number.
-    heads: Box<[Group]>,
-    /// The last head of each group but the last. These few stay in the CPU's cache.
-    pivots: Box<[u64]>,
-    children: Box<[NodeRef]>,
+    children: u16,
+    /// How many bytes the separators after the first all start with, and the first sixteen of them.
+    prefix_bytes: u16,
+    prefix: u128,
+    /// The last head of each group, padded with the largest number.
+    pivots: [u64; CHILDREN_MAX / GROUP],
+    groups: Arc<[Group]>,
+    keys: Arc<Keys>,
+}
+
+/// Neighbouring children, with all that tells them apart.
+#[derive(Debug)]
+#[repr(align(64))]
+pub struct Group {
+    /// The eight bytes after the prefix of the separator above each child, or the largest number.
+    heads: [u64; GROUP],
+    children: [NodeRef; GROUP],
+    bookmarks: [Bookmark; GROUP],
 }
 
 #[derive(Debug)]
-#[repr(align(64))]
-struct Group([u64; GROUP]);
+struct Keys {
+    right: Option<NodeRef>,
+    /// The low fence, the high fence, then the separators.
+    bytes: Box<[u8]>,
+    ends: Box<[u16]>,
+}
+
+/// Where a cache last found what it has about a node. It is only ever a guess.
+#[derive(Debug, Default)]
+pub struct Bookmark(AtomicU32);
+
+impl Bookmark {
+    /// The place, or 0.
+    #[inline]
+    pub fn get(&self) -> u32 {
+        self.0.load(Relaxed)
+    }
+
+    /// Notes the place.
+    pub fn set(&self, place: u32) {
+        self.0.store(place, Relaxed);
+    }
+}
+
+/// A separator, its child and the child's bookmark.
+type Row<'a> = (&'a [u8], NodeRef, u32);
+
+#[inline]
+fn wide_head(key: &[u8]) -> u128 {
+    u128::from(head(key)) << 64 | u128::from(head(key.get(8..).unwrap_or_default()))
+}
 
 impl Inner {
     /// `None` if an entry of an inner node is not a child.
     pub fn new(node: &Node<'_>) -> Option<Self> {
         let entries = if node.header.shape.height == 0 { Vec::new() } else { node.sorted() };
-        let entries: Option<Vec<_>> =
-            entries.into_iter().map(|(key, stored)| Some((key, stored.child()?))).collect();
-        Some(Self::of(node.header.node, &node.header.shape, &entries?))
+        let rows: Option<Vec<_>> =
+            entries.into_iter().map(|(key, stored)| Some((key, stored.child()?, 0))).collect();
+        Self::of(node.header.node, &node.header.shape, &rows?)
     }
 
-    /// The same node, with `separator` pointing to `child`.
-    pub fn with_child(&self, separator: &[u8], child: NodeRef) -> Self {
-        let mut entries = Vec::with_capacity(self.children.len() + 1);
-        entries
-            .extend(self.children.iter().enumerate().map(|(index, &child)| (self.separator(index), child)));
-        match entries.binary_search_by_key(&separator, |&(key, _)| key) {
-            Ok(index) => entries[index].1 = child,
-            Err(index) => entries.insert(index, (separator, child)),
+    /// The same node, with `separator` pointing to `child`. `None` if no node has room for so many.
+    pub fn with_child(&self, separator: &[u8], child: NodeRef) -> Option<Self> {
+        let row = |index| (self.separator(index), self.child(index), self.bookmark(index).get());
+        let mut rows = Vec::with_capacity(self.children() + 1);
+        rows.extend((0..self.children()).map(row));
+        match rows.binary_search_by_key(&separator, |&(key, ..)| key) {
+            Ok(index) => rows[index] = (separator, child, 0),
+            Err(index) => rows.insert(index, (separator, child, 0)),
         }
-        Self::of(self.node, &self.shape(), &entries)
+        Self::of(self.node, &self.shape(), &rows)
     }
 
-    fn of(node: NodeRef, shape: &Shape<'_>, entries: &[(&[u8], NodeRef)]) -> Self {
-        let keys = || {
-            [shape.low, shape.right.map_or(&[], |right| right.fence)]
-                .into_iter()
-                .chain(entries.iter().map(|&(key, _)| key))
-        };
-        let later = entries.get(1..).unwrap_or_default();
+    fn of(node: NodeRef, shape: &Shape<'_>, rows: &[Row<'_>]) -> Option<Self> {
+        let later = rows.get(1..).unwrap_or_default();
         let prefix = later
             .first()
             .zip(later.last())
             .map_or(&[][..], |(first, last)| &first.0[..common_prefix(first.0, last.0)]);
-        let head_at = |index: usize| later.get(index).map_or(u64::MAX, |(key, _)| head(&key[prefix.len()..]));
-        let groups = 0..later.len() / GROUP + 1;
-        let mut end = 0;
-        let end_of = |key: &[u8]| {
-            end += key.len() as u16;
-            end
+        let head_at = |index: usize| later.get(index).map_or(u64::MAX, |row| head(&row.0[prefix.len()..]));
+        let group = |first: usize| {
+            let row = |index: usize| rows.get(first + index).copied().unwrap_or((&[], node, 0));
+            Group {
+                heads: std::array::from_fn(|index| head_at(first + index)),
+                children: std::array::from_fn(|index| row(index).1),
+                bookmarks: std::array::from_fn(|index| Bookmark(row(index).2.into())),
+            }
         };
-        Self {
+        (rows.len() <= CHILDREN_MAX).then(|| Self {
             node,
             height: shape.height,
-            right: shape.right.map(|right| right.node),
-            keys: keys().collect::<Vec<_>>().concat().into(),
-            ends: keys().map(end_of).collect(),
-            prefix: (prefix.len(), head(prefix)),
-            prefix_bytes: prefix.into(),
-            heads: groups
-                .clone()
-                .map(|group| Group(std::array::from_fn(|index| head_at(group * GROUP + index))))
-                .collect(),
-            pivots: groups.skip(1).map(|group| head_at(group * GROUP - 1)).collect(),
-            children: entries.iter().map(|&(_, child)| child).collect(),
-        }
+            children: rows.len() as u16,
+            prefix_bytes: prefix.len() as u16,
+            prefix: wide_head(prefix),
+            pivots: std::array::from_fn(|group| head_at(group * GROUP + GROUP - 1)),
+            groups: (0..later.len() / GROUP + 1).map(|index| group(index * GROUP)).collect(),
+            keys: Arc::new(Keys::of(shape, rows)),
+        })
     }
 
     /// The memory that it takes on the heap.
     pub fn heap_bytes(&self) -> usize {
-        let parts = [
-            self.keys.len(),
-            self.prefix_bytes.len(),
-            size_of_val(&*self.ends),
-            size_of_val(&*self.pivots),
-            size_of_val(&*self.heads),
-            size_of_val(&*self.children),
-        ];
-        size_of::<Self>() + parts.iter().map(|bytes| bytes + 16).sum::<usize>()
-    }
-
-    #[inline]
-    fn key(&self, index: usize) -> &[u8] {
-        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
-        &self.keys[usize::from(start)..usize::from(self.ends[index])]
+        let Keys { bytes, ends, .. } = &*self.keys;
+        let parts = [size_of::<Keys>(), bytes.len(), size_of_val(&**ends), size_of_val(&*self.groups)];
+        // With the counts of references, and what the allocator adds.
+        parts.iter().map(|bytes| bytes + 48).sum()
     }
 
     /// The node's height and fences.
     pub fn shape(&self) -> Shape<'_> {
-        let right = self.right.map(|node| Right { node, fence: self.key(1) });
-        Shape { height: self.height, low: self.key(0), right, ..Shape::EMPTY_ROOT }
+        let right = self.keys.right.map(|node| Right { node, fence: self.keys.get(1) });
+        Shape { height: self.height, low: self.keys.get(0), right, ..Shape::EMPTY_ROOT }
     }
 
     /// The low fence of child `index`.
     #[inline]
     pub fn separator(&self, index: usize) -> &[u8] {
-        self.key(index + 2)
+        self.keys.get(index + 2)
     }
 
-    /// In key order.
+    /// How many children it has.
     #[inline]
-    pub fn children(&self) -> &[NodeRef] {
-        &self.children
+    pub fn children(&self) -> usize {
+        self.children.into()
+    }
+
+    /// Children are in key order. A leaf stands for its own child 0.
+    #[inline]
+    pub fn child(&self, index: usize) -> NodeRef {
+        self.groups[index / GROUP].children[index % GROUP]
+    }
+
+    /// The bookmark of child `index`, which all clones share.
+    #[inline]
+    pub fn bookmark(&self, index: usize) -> &Bookmark {
+        &self.groups[index / GROUP].bookmarks[index % GROUP]
     }
 
     /// The last child that starts at or below `target`.
@@ -133,23 +166,23 @@ impl Inner {
         self.find_eagerly(target, |_| ())
     }
 
-    /// Like [`Self::find`], and tells `nearly` of a few likely children before it waits for memory.
+    /// Like [`Self::find`], and shows `expect` the memory that it is about to wait for.
     #[inline(always)]
-    pub fn find_eagerly(&self, target: Target<'_>, nearly: impl FnOnce(Range<usize>)) -> Option<usize> {
-        let last = self.children.len().checked_sub(1)?;
+    pub fn find_eagerly(&self, target: Target<'_>, expect: impl FnOnce(&Group)) -> Option<usize> {
+        let last = self.children().checked_sub(1)?;
         let (Target::Key(key) | Target::Before(key)) = target else { return Some(last) };
         let index = match self.compare_prefix(key) {
             Ordering::Less => 0,
             Ordering::Greater => last,
             Ordering::Equal => {
-                let head = head(&key[self.prefix.0..]);
+                let head = head(&key[self.prefix_bytes.into()..]);
                 // Counting is faster than halving here, since no load waits for another.
                 let below = |heads: &[u64]| heads.iter().filter(|&&other| other < head).count();
                 let group = below(&self.pivots);
-                nearly(group * GROUP..(group * GROUP + GROUP).min(last + 1));
-                let mut index = group * GROUP + below(&self.heads[group].0);
+                expect(&self.groups[group]);
+                let mut index = group * GROUP + below(&self.groups[group].heads);
                 while index < last
-                    && self.heads[index / GROUP].0[index % GROUP] == head
+                    && self.groups[index / GROUP].heads[index % GROUP] == head
                     && target.reaches(self.separator(index + 1))
                 {
                     index += 1;
@@ -163,11 +196,33 @@ impl Inner {
     /// `Equal` if `key` starts with the prefix.
     #[inline(always)]
     fn compare_prefix(&self, key: &[u8]) -> Ordering {
-        match self.prefix {
-            (0, _) => Ordering::Equal,
-            (len @ ..=8, prefix) if len <= key.len() => (head(key) & u64::MAX << (64 - 8 * len)).cmp(&prefix),
-            (len, _) => key[..len.min(key.len())].cmp(&self.prefix_bytes),
+        match usize::from(self.prefix_bytes) {
+            0 => Ordering::Equal,
+            len @ ..=16 if len <= key.len() => {
+                (wide_head(key) & u128::MAX << (128 - 8 * len)).cmp(&self.prefix)
+            }
+            len => key[..len.min(key.len())].cmp(&self.separator(1)[..len]),
         }
+    }
+}
+
+impl Keys {
+    fn of(shape: &Shape<'_>, rows: &[Row<'_>]) -> Self {
+        let fences = [shape.low, shape.right.map_or(&[], |right| right.fence)];
+        let keys = || fences.into_iter().chain(rows.iter().map(|row| row.0));
+        let mut bytes = Vec::with_capacity(keys().map(<[u8]>::len).sum());
+        let append = |key| {
+            bytes.extend_from_slice(key);
+            bytes.len() as u16
+        };
+        let ends = keys().map(append).collect();
+        Self { right: shape.right.map(|right| right.node), bytes: bytes.into(), ends }
+    }
+
+    #[inline]
+    fn get(&self, index: usize) -> &[u8] {
+        let start = index.checked_sub(1).map_or(0, |before| self.ends[before]);
+        &self.bytes[usize::from(start)..usize::from(self.ends[index])]
     }
 }
 
@@ -196,10 +251,19 @@ mod tests {
     }
 
     #[test]
+    fn the_fullest_node_finds_each_child() {
+        let separators = Vec::from_iter((0..CHILDREN_MAX as u8).map(|byte| vec![byte]));
+        let inner = inner_of(&separators);
+        for (index, separator) in separators.iter().enumerate() {
+            assert_eq!(inner.find(Target::Key(separator)), Some(index));
+        }
+    }
+
+    #[test]
     fn a_search_agrees_with_a_look_at_every_separator() {
         let mut random = fastrand::Rng::with_seed(1);
         for round in 0..2000 {
-            let (count, stem) = (round % 41, vec![[0, 7, 255][round % 3]; round % 13]);
+            let (count, stem) = (round % 41, vec![[0, 7, 255][round % 3]; round % 23]);
             let mut key = |stem: &[u8]| {
                 let stem =
                     &stem[..if random.u8(..60) == 0 { random.usize(..=stem.len()) } else { stem.len() }];
@@ -215,9 +279,9 @@ mod tests {
             separators.dedup();
             let mut inner = inner_of(&separators[count.min(round % 2)..]);
             if let Some(first) = separators.first() {
-                inner = inner.with_child(first, inner.node);
+                inner = inner.with_child(first, inner.node).unwrap();
             }
-            for probe in (0..20).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
+            for probe in (0..30).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
                 for target in [Target::Key(&probe), Target::Before(&probe), Target::End] {
                     let expected = separators.iter().rposition(|separator| target.reaches(separator));
                     assert_eq!(inner.find(target), expected, "{target:?} among {separators:?}");

@@ -27,7 +27,7 @@ pub use board::{BOARD_ROW_BYTES, BoardRow, EPOCH_BYTES, Epochs};
 pub use entry::{Entry, Form, Stored, StoredBuf, entry_bytes};
 pub use geometry::{Geometry, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use header::{Header, Offer, Previous, Right, Shape, Target, Unreadable};
-pub use inner::Inner;
+pub use inner::{Bookmark, Group, Inner};
 pub use keys::{common_prefix, head};
 pub use node::{Node, Rewrite, write_node};
 pub use patch::{Edit, NoRoom, Patch};

@@ -5,6 +5,8 @@ use farleaf::{Attributes, Item};
 
 use crate::support::serve;
 
+type Parts<'a> = &'a [&'a [u8]];
+
 const ONE_AND_A_HALF: &[u8] = b"\xbf\xf8\0\0\0\0\0\0";
 const MINUS_TWO: &[u8] = b"\x3f\xff\xff\xff\xff\xff\xff\xff";
 /// The SHA-256 of a thousand `x`.
@@ -15,7 +17,7 @@ fn collections_of_version_1_are_read_and_changed() {
     let (cluster, front) = serve(|_| {});
     let (library, long) = (cluster.connect(), "x".repeat(1000));
     let (hash, set, digest) = (&[1; 16][..], &[2; 16][..], DIGEST.map(u128::to_be_bytes).concat());
-    let heads: [(_, _, &[&[u8]]); 4] = [
+    let heads: [(_, _, Parts); 4] = [
         ("small-hash", 61, &[b"\0\x02", b"\x01b\x03two", b"\x01a\x03one"]),
         ("small-set", 62, &[b"\0\x02", b"\x01a\x08", ONE_AND_A_HALF, b"\x01b\x08", MINUS_TWO]),
         ("large-hash", 61, &[b"\x01", hash, b"\x02\x07"]),
@@ -25,7 +27,7 @@ fn collections_of_version_1_are_read_and_changed() {
         let item = Item { value: &parts.concat()[..], attributes: Attributes::new(tag, None) };
         block_on(library.put_item(key, item)).unwrap();
     }
-    let rows: [(&[&[u8]], &[&[u8]]); 8] = [
+    let rows: [(Parts, Parts); 8] = [
         (&[b"o", hash], &[b"\0large-hash"]),
         (&[b"e", hash, b"na"], &[b"one"]),
         (&[b"e", hash, b"n", &long.as_bytes()[..960], &digest], &[b"\xe8\x03\0\0", long.as_bytes(), b"two"]),

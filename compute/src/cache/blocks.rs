@@ -2,6 +2,7 @@
 //!
 //! A large cache is far beyond the CPU's own, so a lookup is to cost one miss, on a huge page. A reader may
 //! race a writer or the block's reuse. It then sees a mix of true slots, which is as good as a stale directory.
+//! Writers that race leave no worse.
 //!
 //! ```text
 //! 0 tag | 8 its header's size | 16 the next block | 24 used | 32 slots, then blanks
@@ -61,6 +62,21 @@ impl Blocks {
         })
     }
 
+    /// The memory that has been touched, and how much of it no chain has now.
+    pub fn touched_and_idle_bytes(&self) -> (usize, usize) {
+        let (last, returned) = &*self.free.lock();
+        (offset_of(*last) as usize, returned.len() * BLOCK_BYTES)
+    }
+
+    /// Gives the system back all from `bytes` on. No chain may have a block there.
+    pub fn truncate(&self, bytes: usize) {
+        let (last, returned) = &mut *self.free.lock();
+        *last = (bytes / BLOCK_BYTES).saturating_sub(1) as u32;
+        returned.retain(|block| block <= last);
+        self.huge_bytes.fetch_min(bytes as u64, Relaxed);
+        self.memory.discard(bytes as u64, self.memory.len() as usize - bytes);
+    }
+
     /// A job that moves what has been lent since the last one to huge pages. It copies, and so may block.
     pub fn tidying(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
         let lent_bytes = offset_of(self.free.lock().0);
@@ -116,18 +132,44 @@ impl Blocks {
         })?;
         Some((found, header_bytes))
     }
+
+    /// Replaces a directory, if `block` is its whole chain and is enough. False if not.
+    #[inline]
+    pub fn overwrite(
+        &self,
+        block: u32,
+        generation: u64,
+        header_bytes: usize,
+        slots: impl ExactSizeIterator<Item = Slot>,
+    ) -> bool {
+        let word = |at| self.memory.load(offset_of(block) + at);
+        let fits = slots.len() <= SLOTS_PER_BLOCK && word(0) == tag(generation, 0) && word(16) == 0;
+        if fits {
+            self.write(block, [tag(generation, 0), header_bytes as u64, 0], slots);
+        }
+        fits
+    }
+
+    /// Fills a block with as many of `slots` as it holds.
+    #[inline]
+    fn write(&self, block: u32, [tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>) {
+        let mut bytes = [0; BLOCK_BYTES];
+        let (head, rest) = bytes.split_at_mut(SLOTS_AT);
+        head.copy_from_slice([tag, header_bytes, next, 1].map(u64::to_le_bytes).as_flattened());
+        rest.as_chunks_mut().0.iter_mut().zip(slots).for_each(|(bytes, slot)| *bytes = slot.to_bytes());
+        self.memory.write(offset_of(block), &bytes);
+    }
 }
 
 /// The blocks of one directory. They go back when it is dropped.
 pub struct Chain {
     home: Arc<Blocks>,
     blocks: SmallVec<[u32; 4]>,
-    pub entries: usize,
 }
 
 impl Chain {
     pub fn new(home: Arc<Blocks>) -> Self {
-        Self { home, blocks: SmallVec::new(), entries: 0 }
+        Self { home, blocks: SmallVec::new() }
     }
 
     pub fn first(&self) -> u32 {
@@ -136,6 +178,10 @@ impl Chain {
 
     pub fn bytes(&self) -> usize {
         self.blocks.len() * BLOCK_BYTES
+    }
+
+    pub fn is_below(&self, bytes: usize) -> bool {
+        self.blocks.iter().all(|&block| offset_of(block) < bytes as u64)
     }
 
     /// Whether [`Self::write`] would need just the blocks that it has.
@@ -152,28 +198,10 @@ impl Chain {
         true
     }
 
-    pub fn write(
-        &mut self,
-        generation: u64,
-        header_bytes: usize,
-        mut slots: impl ExactSizeIterator<Item = Slot>,
-    ) {
-        self.entries = slots.len();
+    pub fn write(&self, generation: u64, header_bytes: usize, mut slots: impl Iterator<Item = Slot>) {
         for (index, &block) in self.blocks.iter().enumerate() {
             let next = self.blocks.get(index + 1).copied().unwrap_or(0);
-            let mut bytes = [0; BLOCK_BYTES];
-            let (head, rest) = bytes.split_at_mut(SLOTS_AT);
-            head.copy_from_slice(
-                [tag(generation, index), header_bytes as u64, next.into(), 1]
-                    .map(u64::to_le_bytes)
-                    .as_flattened(),
-            );
-            rest.as_chunks_mut()
-                .0
-                .iter_mut()
-                .zip(&mut slots)
-                .for_each(|(bytes, slot)| *bytes = slot.to_bytes());
-            self.home.memory.write(offset_of(block), &bytes);
+            self.home.write(block, [tag(generation, index), header_bytes as u64, next.into()], &mut slots);
         }
     }
 

@@ -1,31 +1,10 @@
 //! A map that stays within a budget of bytes, by evicting what has not been used for one lap of a hand.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use farleaf_layout::Address;
+use farleaf_layout::{Address, Bookmark};
 use indexmap::IndexMap;
 use rustc_hash::FxBuildHasher;
-
-/// Where a value was last found, which saves a look in the hash table.
-#[derive(Default)]
-pub struct Bookmark(AtomicU32);
-
-impl Clone for Bookmark {
-    fn clone(&self) -> Self {
-        Self(self.get().into())
-    }
-}
-
-impl Bookmark {
-    #[inline]
-    pub fn get(&self) -> u32 {
-        self.0.load(Relaxed)
-    }
-
-    pub fn set(&self, place: u32) {
-        self.0.store(place, Relaxed);
-    }
-}
 
 pub trait Evictable {
     /// Whether it has been used behind the map's back since the last call.
@@ -76,11 +55,7 @@ impl<V: Evictable> Clock<V> {
         self.map.get(&address).map(Kept::touch)
     }
 
-    pub fn get_mut(&mut self, address: Address) -> Option<&mut V> {
-        self.map.get_mut(&address).map(|kept| &mut kept.value)
-    }
-
-    /// Like [`Self::get`], and sets the bookmark right.
+    /// Like [`Self::get`], with no look in the hash table if the bookmark is right. Otherwise it sets it right.
     #[inline(always)]
     pub fn get_bookmarked(&self, address: Address, bookmark: &Bookmark) -> Option<&V> {
         match self.map.get_index(bookmark.get() as usize) {
@@ -112,6 +87,12 @@ impl<V: Evictable> Clock<V> {
             self.bytes -= old.bytes as usize;
         }
         self.shrink_to(budget_bytes);
+    }
+
+    pub fn retain(&mut self, keeps: impl Fn(&V) -> bool) {
+        self.map.retain(|_, kept| keeps(&kept.value));
+        self.map.shrink_to_fit();
+        self.bytes = self.map.values().map(|kept| kept.bytes as usize).sum();
     }
 
     pub fn shrink_to(&mut self, budget_bytes: usize) {

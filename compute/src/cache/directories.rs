@@ -4,19 +4,28 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use crossbeam_utils::CachePadded;
-use farleaf_fabric::FabricError;
-use farleaf_layout::{Address, Candidates, Header, NodeRef, Slot, mix};
+use farleaf_fabric::{FabricError, Memory};
+use farleaf_layout::{Address, Bookmark, Candidates, Header, NodeRef, Slot, mix};
 use parking_lot::Mutex;
 
 use super::blocks::{Blocks, Chain};
-use super::clock::{Bookmark, Clock, Evictable};
+use super::clock::{Clock, Evictable};
 
 const SHARDS: usize = 16;
+/// How far over the budget idle blocks may take the memory that is held.
+const SLACK_BYTES: usize = 2 * Memory::HUGE_PAGE_BYTES;
 
 pub struct Directories {
     blocks: Arc<Blocks>,
     shards: [CachePadded<Mutex<Clock<Chain>>>; SHARDS],
     shard_budget_bytes: AtomicUsize,
+}
+
+pub struct Fill {
+    pub entries: usize,
+    pub header_bytes: usize,
+    /// Where the lowest entry starts.
+    pub floor: Option<usize>,
 }
 
 impl Evictable for Chain {
@@ -45,6 +54,22 @@ impl Directories {
         }
     }
 
+    /// Gives memory back once inner nodes have taken over the budget for it.
+    pub fn trim(&self) {
+        let excess = |bytes: usize| {
+            let (touched, idle) = self.blocks.touched_and_idle_bytes();
+            (touched, (bytes + idle).saturating_sub(self.shard_budget_bytes.load(Relaxed) * SHARDS))
+        };
+        if excess(self.bytes()).1 > SLACK_BYTES {
+            // Blocks are lent and returned only under these locks.
+            let mut shards = self.shards.each_ref().map(|shard| shard.lock());
+            let (touched, excess) = excess(shards.iter().map(|shard| shard.bytes()).sum());
+            let end = touched.saturating_sub(excess) / Memory::HUGE_PAGE_BYTES * Memory::HUGE_PAGE_BYTES;
+            shards.iter_mut().for_each(|shard| shard.retain(|chain| chain.is_below(end)));
+            self.blocks.truncate(end);
+        }
+    }
+
     /// See [`Blocks::tidying`].
     pub fn tidying(&self) -> Option<impl FnOnce() + Send + use<>> {
         self.blocks.tidying()
@@ -58,9 +83,20 @@ impl Directories {
         self.shard(leaf.address).lock().get(leaf.address).map(Chain::first)
     }
 
-    /// About how many entries a leaf has.
-    pub fn entries(&self, leaf: NodeRef) -> Option<usize> {
-        self.shard(leaf.address).lock().get(leaf.address).map(|chain| chain.entries)
+    /// How full a leaf was.
+    pub fn fill(&self, leaf: NodeRef, bookmark: &Bookmark) -> Option<Fill> {
+        let look = || {
+            let (mut entries, mut lowest) = (0, None);
+            let header_bytes = self.blocks.read(bookmark.get(), leaf.generation, |slots| {
+                let count = slots.iter().filter(|&&bytes| bytes != Slot::default().to_bytes()).count();
+                (entries, lowest) = (entries + count, slots[..count].last().copied().or(lowest));
+            })?;
+            Some(Fill { entries, header_bytes, floor: lowest.map(|bytes| Slot::from_bytes(bytes).offset()) })
+        };
+        look().or_else(|| {
+            bookmark.set(self.first_block(leaf)?);
+            look()
+        })
     }
 
     /// Shows `look` each slot, and returns the header's size.
@@ -112,9 +148,23 @@ impl Directories {
         }
     }
 
+    /// Like [`Self::keep`], with no lock and no search if the directory is still in `block`.
+    #[inline]
+    pub fn keep_in(
+        &self,
+        block: u32,
+        leaf: NodeRef,
+        header_bytes: usize,
+        slots: impl ExactSizeIterator<Item = Slot> + Clone,
+    ) {
+        if !self.blocks.overwrite(block, leaf.generation, header_bytes, slots.clone()) {
+            self.keep(leaf, header_bytes, slots);
+        }
+    }
+
     pub fn keep(&self, leaf: NodeRef, header_bytes: usize, slots: impl ExactSizeIterator<Item = Slot>) {
         let mut shard = self.shard(leaf.address).lock();
-        if let Some(chain) = shard.get_mut(leaf.address).filter(|chain| chain.fits(slots.len())) {
+        if let Some(chain) = shard.get(leaf.address).filter(|chain| chain.fits(slots.len())) {
             return chain.write(leaf.generation, header_bytes, slots);
         }
         shard.remove(leaf.address);
@@ -128,5 +178,41 @@ impl Directories {
 
     pub fn forget(&self, address: Address) {
         self.shard(address).lock().remove(address);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use farleaf_layout::{NODE_BYTES, ServerId};
+
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    fn leaf(number: u32) -> NodeRef {
+        let address = Address::new(ServerId(0), u64::from(number) * NODE_BYTES as u64);
+        NodeRef { address, generation: mix(u64::from(number) + 1) }
+    }
+
+    fn slot(number: u32) -> Slot {
+        Slot::from_bytes((number + 1).to_le_bytes())
+    }
+
+    #[test]
+    fn memory_follows_a_budget_that_falls_and_what_is_left_is_right() {
+        let directories = Directories::new(32 * MIB).unwrap();
+        let fill = || {
+            (0..200_000).for_each(|number| directories.keep(leaf(number), 128, [slot(number)].into_iter()))
+        };
+        let touched = || directories.blocks.touched_and_idle_bytes().0;
+        fill();
+        assert!(touched() > 20 * MIB);
+        directories.set_budget(8 * MIB);
+        directories.trim();
+        fill();
+        assert!(touched() <= 8 * MIB && directories.bytes() > 7 * MIB);
+        let is_kept =
+            |&number: &u32| directories.read(leaf(number), |kept| assert_eq!(kept, slot(number))).is_some();
+        assert!((0..200_000).filter(is_kept).count() > 20_000);
     }
 }

@@ -7,16 +7,17 @@ mod blocks;
 mod clock;
 mod directories;
 
-use std::sync::{Arc, PoisonError};
+use std::sync::PoisonError;
 
 use crossbeam_utils::sync::{ShardedLock, ShardedLockReadGuard, ShardedLockWriteGuard};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_fabric::prefetch_value;
-use farleaf_layout::{Address, Candidates, Header, Inner, NodeRef, Slot, Target};
+use farleaf_layout::{Address, Bookmark, Candidates, Header, Inner, NodeRef, Slot, Target};
 use smallvec::SmallVec;
 
-use self::clock::{Bookmark, Clock, Evictable};
+use self::clock::{Clock, Evictable};
 use self::directories::Directories;
+pub use self::directories::Fill;
 
 const ROOT_BOOKMARKS: usize = 32;
 
@@ -29,78 +30,67 @@ pub struct Aim {
     pub leaf: NodeRef,
     pub slots: Candidates,
     pub header_bytes: usize,
+    /// Where the directory is kept.
+    pub block: u32,
 }
 
-struct Parent {
-    inner: Arc<Inner>,
-    /// One for each child, or for the node itself if it is a leaf.
-    bookmarks: Box<[Bookmark]>,
-}
-
-impl Evictable for Parent {}
+impl Evictable for Inner {}
 
 pub struct Cache {
     budget_bytes: usize,
-    parents: ShardedLock<Clock<Parent>>,
+    parents: ShardedLock<Clock<Inner>>,
     roots: [Bookmark; ROOT_BOOKMARKS],
     pub directories: Directories,
 }
 
 /// The inner nodes, locked for reading.
 pub struct Routes<'a> {
-    parents: ShardedLockReadGuard<'a, Clock<Parent>>,
+    parents: ShardedLockReadGuard<'a, Clock<Inner>>,
     cache: &'a Cache,
 }
 
 /// A leaf whose directory is on its way into the CPU's cache.
 #[derive(Clone, Copy)]
 pub struct Lead<'a> {
-    pub leaf: &'a NodeRef,
+    pub leaf: NodeRef,
     bookmark: &'a Bookmark,
 }
 
 impl Routes<'_> {
     #[inline(always)]
-    fn get(&self, node: NodeRef, bookmark: &Bookmark) -> Option<&Parent> {
-        self.parents.get_bookmarked(node.address, bookmark).filter(|parent| parent.inner.node == node)
+    fn get(&self, node: NodeRef, bookmark: &Bookmark) -> Option<&Inner> {
+        let found = self.parents.get_bookmarked(node.address, bookmark);
+        found.inspect(|&inner| prefetch_value(inner)).filter(|inner| inner.node == node)
     }
 
     /// The node just above `height` that cached nodes alone lead to, or the root if that is no higher.
     #[inline(always)]
-    fn descend(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<&Parent> {
-        let mut parent =
+    fn descend(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<&Inner> {
+        let mut inner =
             self.get(root, &self.cache.roots[(root.generation >> 32) as usize % ROOT_BOOKMARKS])?;
-        while parent.inner.height > height + 1 {
-            let Parent { inner, bookmarks } = parent;
-            let index = inner.find_eagerly(target, |_| ())?;
-            parent = self
-                .get(inner.children()[index], &bookmarks[index])
-                .filter(|below| below.inner.height + 1 == inner.height)?;
+        while inner.height > height + 1 {
+            let index = inner.find_eagerly(target, prefetch_value)?;
+            inner = self
+                .get(inner.child(index), inner.bookmark(index))
+                .filter(|below| below.height + 1 == inner.height)?;
         }
-        Some(parent)
+        Some(inner)
     }
 
     /// The first half of finding a key. Doing it for many keys before the second lets their misses overlap.
     #[inline(always)]
     pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
-        let Parent { inner, bookmarks } = self.descend(root, 0, Target::Key(key))?;
-        let lead = if inner.height == 0 {
-            Lead { leaf: &inner.node, bookmark: &bookmarks[0] }
-        } else {
-            let index = inner.find_eagerly(Target::Key(key), |likely| {
-                prefetch_value(&inner.children()[likely.clone()]);
-                prefetch_value(&bookmarks[likely]);
-            })?;
-            Lead { leaf: &inner.children()[index], bookmark: &bookmarks[index] }
-        };
-        self.cache.directories.prefetch(lead.bookmark);
-        Some(lead)
+        let inner = self.descend(root, 0, Target::Key(key))?;
+        let index =
+            if inner.height == 0 { 0 } else { inner.find_eagerly(Target::Key(key), prefetch_value)? };
+        self.cache.directories.prefetch(inner.bookmark(index));
+        Some(Lead { leaf: inner.child(index), bookmark: inner.bookmark(index) })
     }
 
     #[inline(always)]
-    pub fn aim(&self, Lead { leaf: &leaf, bookmark }: Lead<'_>, fingerprint: u16) -> Option<Aim> {
+    pub fn aim(&self, Lead { leaf, bookmark }: Lead<'_>, fingerprint: u16) -> Option<Aim> {
         let (slots, header_bytes) = self.cache.directories.search(leaf, bookmark, fingerprint)?;
-        Some(Aim { leaf, slots, header_bytes })
+        Some(Aim { leaf, slots, header_bytes, block: bookmark.get() })
     }
 }
 
@@ -120,61 +110,46 @@ impl Cache {
         Routes { parents: self.parents.read().unwrap_or_else(PoisonError::into_inner), cache: self }
     }
 
-    fn parents_mut(&self) -> ShardedLockWriteGuard<'_, Clock<Parent>> {
+    fn parents_mut(&self) -> ShardedLockWriteGuard<'_, Clock<Inner>> {
         self.parents.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// The node at `height` that cached nodes alone lead to, and the address of the last of them.
     pub fn route(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<(NodeRef, Address)> {
         let routes = self.routes();
-        let inner = &routes.descend(root, height, target)?.inner;
+        let inner = routes.descend(root, height, target)?;
         if inner.height <= height {
             return (inner.height == height).then_some((root, root.address));
         }
-        Some((inner.children()[inner.find(target)?], inner.node.address))
+        Some((inner.child(inner.find(target)?), inner.node.address))
     }
 
-    pub fn inner(&self, node: NodeRef) -> Option<Arc<Inner>> {
-        self.routes()
-            .parents
-            .get(node.address)
-            .map(|parent| &parent.inner)
-            .filter(|inner| inner.node == node)
-            .cloned()
+    /// The node at `height` that cached nodes alone lead to, if it is cached itself.
+    pub fn inner_toward(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<Inner> {
+        self.routes().descend(root, height - 1, target).filter(|inner| inner.height == height).cloned()
     }
 
-    pub fn keep_inner(&self, inner: Arc<Inner>) {
-        let bookmarks = (0..inner.children().len().max(1)).map(|_| Bookmark::default()).collect();
-        self.keep(Parent { inner, bookmarks });
+    pub fn inner(&self, node: NodeRef) -> Option<Inner> {
+        self.routes().parents.get(node.address).filter(|inner| inner.node == node).cloned()
     }
 
-    fn keep(&self, parent: Parent) {
-        let heap_bytes = parent.inner.heap_bytes() + size_of_val(&*parent.bookmarks) + 32;
-        let mut parents = self.parents_mut();
-        parents.insert(parent.inner.node.address, parent, heap_bytes, self.budget_bytes);
+    pub fn keep_inner(&self, inner: Inner) {
+        let (heap_bytes, mut parents) = (inner.heap_bytes(), self.parents_mut());
+        parents.insert(inner.node.address, inner, heap_bytes, self.budget_bytes);
         self.directories.set_budget(self.budget_bytes - parents.bytes());
     }
 
     /// Follows this client's own write of a child into the node of `header`, which saves reading it again.
     pub fn add_child(&self, header: &Header<'_>, separator: &[u8], child: NodeRef) {
-        let node = header.node;
-        let amend = |Parent { inner: old, bookmarks }: &Parent| {
-            let inner = Arc::new(old.with_child(separator, child));
-            let mut bookmarks = bookmarks.to_vec();
-            if inner.children().len() > bookmarks.len() {
-                bookmarks.insert(inner.find(Target::Key(separator))?, Bookmark::default());
-            }
-            Some(Parent { inner, bookmarks: bookmarks.into() })
-        };
-        let is_current = |parent: &&Parent| {
-            let inner = &parent.inner;
-            inner.node == node
-                && inner.height == header.shape.height
-                && inner.children().len() == header.slots().len()
+        let is_current = |inner: &Inner| {
+            inner.height == header.shape.height
+                && inner.children() == header.slots().len()
                 && inner.shape().covers(Target::Key(separator))
         };
-        let amended = self.routes().parents.get(node.address).filter(is_current).and_then(amend);
-        amended.map_or_else(|| self.forget_inner(node.address), |parent| self.keep(parent));
+        match self.inner(header.node).filter(is_current).and_then(|old| old.with_child(separator, child)) {
+            Some(inner) => self.keep_inner(inner),
+            None => self.forget_inner(header.node.address),
+        }
     }
 
     pub fn forget_inner(&self, address: Address) {

@@ -204,7 +204,7 @@ impl<'a> Op<'a> {
         let routes = self.cluster.cache.routes();
         let leads: Vec<_> = changes.iter().map(|(tree, change)| routes.lead(tree.root, change.key)).collect();
         let mut located: Vec<(NodeRef, usize)> =
-            leads.iter().zip(0..).filter_map(|(lead, place)| Some((*lead.as_ref()?.leaf, place))).collect();
+            leads.iter().zip(0..).filter_map(|(lead, place)| Some((lead.as_ref()?.leaf, place))).collect();
         located.sort_unstable_by_key(|&(leaf, place)| (leaf.server(), leaf, place));
         let stop = |group: &[(NodeRef, usize)]| {
             let places: SmallVec<_> = group.iter().take(Patch::EDITS_MAX).map(|&(_, place)| place).collect();

@@ -4,20 +4,48 @@
 //! and is used only if it covers the place where the last one ended. So keys come in order and once, and
 //! a key that is there throughout is not missed, whatever the cache said.
 
+use std::iter::successors;
+use std::ops::Range;
 use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
 use farleaf_common::Result;
 use farleaf_fabric::{Batch, Role, Verb};
-use farleaf_layout::{Entry, Form, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head};
-use smallvec::SmallVec;
+use farleaf_layout::{
+    Entry, Form, Geometry, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head,
+};
+use smallvec::{SmallVec, smallvec};
 
-use super::read::Version;
+use super::read::{Version, header_bytes_to_read};
 use crate::KeyRange;
+use crate::cache::Fill;
 use crate::op::Op;
 use crate::session::Session;
 
 const LEAVES_PER_PAGE_MAX: usize = Role::Scan.bytes() / NODE_BYTES;
+
+/// What is read of a leaf's free room, for inserts by others.
+const SLACK_BYTES: usize = 512;
+
+/// A leaf that is likely to come next, and what the cache has about it.
+struct Guess {
+    leaf: NodeRef,
+    block: u32,
+    fill: Option<Fill>,
+}
+
+impl Guess {
+    /// All of the leaf but most of its free room. If that has been used since, the leaf fails its checks.
+    fn parts(&self, geometry: &Geometry) -> impl Iterator<Item = Range<usize>> {
+        let end = geometry.node_bytes;
+        let gap = self.fill.as_ref().map_or(end..end, |fill| {
+            header_bytes_to_read(geometry, fill.header_bytes)
+                ..fill.floor.unwrap_or(end).saturating_sub(SLACK_BYTES)
+        });
+        let parts = if gap.len() < SLACK_BYTES { [0..end, 0..0] } else { [0..gap.start, gap.end..end] };
+        parts.into_iter().filter(|part| !part.is_empty())
+    }
+}
 
 /// An entry of the page.
 #[derive(Clone, Copy)]
@@ -45,6 +73,8 @@ pub struct Cursor {
     next: usize,
     /// Doubles, so that a scan which is dropped early has read little.
     unbounded_leaves: usize,
+    /// Set by the first wrong guess, since a cache that is wrong about one leaf is wrong about many.
+    reads_whole_leaves: bool,
 }
 
 impl Cursor {
@@ -59,6 +89,7 @@ impl Cursor {
             items: Vec::new(),
             next: 0,
             unbounded_leaves: 2,
+            reads_whole_leaves: false,
         }
     }
 
@@ -114,17 +145,17 @@ impl Cursor {
         (self.page, self.next) = (None, 0);
         self.items.clear();
         let leaves = self.guess_leaves(op).await?;
-        let session = op.session(leaves[0].server()).await?;
+        let session = op.session(leaves[0].leaf.server()).await?;
         let mut page = op.buffer(Role::Scan)?;
-        for (index, leaf) in leaves.iter().enumerate() {
-            page.push(Verb::Read {
-                remote: leaf.offset(),
-                local: index * NODE_BYTES,
-                len: op.geometry().node_bytes,
-            });
+        for (index, guess) in leaves.iter().enumerate() {
+            for part in guess.parts(op.geometry()) {
+                let (remote, local) =
+                    (guess.leaf.offset() + part.start as u64, index * NODE_BYTES + part.start);
+                page.push(Verb::Read { remote, local, len: part.len() });
+            }
         }
         self.page = Some(op.run(&session, page).await?);
-        for (index, &leaf) in leaves.iter().enumerate() {
+        for (index, &Guess { leaf, block, .. }) in leaves.iter().enumerate() {
             let has_enough = self.wanted.is_some_and(|wanted| (1..=self.items.len()).contains(&wanted));
             if self.rest.is_empty() || has_enough {
                 break;
@@ -132,10 +163,14 @@ impl Cursor {
             let is_it = |header: &Header<'_>| {
                 header.shape.height == 0 && header.shape.offer.is_none() && header.shape.covers(self.target())
             };
-            if Node::parse(self.leaf_bytes(index), leaf).is_ok_and(|whole| is_it(&whole.header)) {
+            if let Ok(Node { header, .. }) = Node::parse(self.leaf_bytes(index), leaf)
+                && is_it(&header)
+            {
+                op.cluster.cache.directories.keep_in(block, leaf, header.bytes(), header.slots());
                 self.take_leaf(op, &session, index, leaf).await?;
                 continue;
             }
+            self.reads_whole_leaves = true;
             // The search sets the cache right.
             let found = op.read_leaf(self.target()).await?;
             self.overwrite_leaf(index, found.batch.bytes());
@@ -154,35 +189,45 @@ impl Cursor {
     }
 
     /// The next leaves by the parent's word, as far as they are needed and on one server.
-    async fn guess_leaves(&mut self, op: Op<'_>) -> Result<SmallVec<[NodeRef; LEAVES_PER_PAGE_MAX]>> {
-        let parent = match op.root().await? {
-            root if root.height <= 1 => Some(root),
-            _ => op.covering_inner(1, self.target(), Role::Level(1)).await?,
+    async fn guess_leaves(&mut self, op: Op<'_>) -> Result<SmallVec<[Guess; LEAVES_PER_PAGE_MAX]>> {
+        let (cache, target) = (&op.cluster.cache, self.target());
+        let parent = match cache.inner_toward(op.tree.root, 1, target) {
+            Some(parent) if parent.shape().covers(target) => Some(parent),
+            _ => match op.root().await? {
+                root if root.height <= 1 => Some(root),
+                _ => op.covering_inner(1, target, Role::Level(1)).await?,
+            },
         };
         let Some((parent, first)) =
-            parent.and_then(|parent| parent.find(self.target()).map(|first| (parent, first)))
+            parent.and_then(|parent| parent.find(target).map(|first| (parent, first)))
         else {
-            return Ok([op.search_leaf(self.target()).await?.node].into_iter().collect());
+            return Ok(smallvec![Guess { leaf: op.search_leaf(target).await?.node, block: 0, fill: None }]);
         };
         let most = if self.wanted.is_some() { LEAVES_PER_PAGE_MAX } else { self.unbounded_leaves };
         self.unbounded_leaves = (2 * self.unbounded_leaves).min(LEAVES_PER_PAGE_MAX);
-        let (mut leaves, mut index, mut entries) = (SmallVec::new(), first, 0);
-        leaves.push(parent.children()[first]);
-        // The first leaf may give nothing, so it does not count towards what is wanted.
-        while leaves.len() < most && self.wanted.is_none_or(|wanted| entries < wanted) {
-            let next = if self.reverse { index.checked_sub(1) } else { Some(index + 1) };
-            let Some((next, &leaf)) = next.and_then(|next| Some((next, parent.children().get(next)?))) else {
-                break;
-            };
-            let boundary = parent.separator(index.max(next));
-            if leaf.server() != parent.children()[first].server() || !self.rest.contains(boundary) {
+        let after = |index: usize| if self.reverse { index.checked_sub(1) } else { Some(index + 1) };
+        let indices = successors(Some(first), |&index| after(index).filter(|&next| next < parent.children()));
+        indices.clone().take(3).for_each(|index| cache.directories.prefetch(parent.bookmark(index)));
+        let (mut guesses, mut entries) = (SmallVec::new(), 0);
+        for index in indices.take(most) {
+            let (leaf, bookmark) = (parent.child(index), parent.bookmark(index));
+            let is_in_range = || self.rest.contains(parent.separator(index + usize::from(self.reverse)));
+            if index != first && (leaf.server() != parent.child(first).server() || !is_in_range()) {
                 break;
             }
-            entries += op.cluster.cache.directories.entries(leaf).unwrap_or(32);
-            leaves.push(leaf);
-            index = next;
+            let fill = cache.directories.fill(leaf, bookmark);
+            // The first leaf may give nothing, so it does not count towards what is wanted.
+            entries += if index == first { 0 } else { fill.as_ref().map_or(32, |fill| fill.entries) };
+            guesses.push(Guess {
+                leaf,
+                block: bookmark.get(),
+                fill: fill.filter(|_| !self.reads_whole_leaves),
+            });
+            if self.wanted.is_some_and(|wanted| entries >= wanted) {
+                break;
+            }
         }
-        Ok(leaves)
+        Ok(guesses)
     }
 
     /// Adds the wanted entries of a valid leaf that covers the cursor's place, and moves past it.
@@ -194,7 +239,7 @@ impl Cursor {
         leaf: NodeRef,
     ) -> Result<()> {
         let header = Header::parse_unchecked(self.leaf_bytes(index), leaf).expect("the leaf was validated");
-        op.cluster.cache.directories.note(&header);
+
         let past = match self.as_of {
             Some(epoch) => op.read_past(&header.shape, epoch).await?,
             None => op.await_safe_to_tell(session, header.stamp).await.map(|()| None)?,

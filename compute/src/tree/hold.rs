@@ -121,7 +121,7 @@ impl<'a> Op<'a> {
         keys: impl Iterator<Item = &'k [u8]>,
     ) -> Option<Wanted> {
         let (node, fingerprints): (_, SmallVec<_>) =
-            (*lead.leaf, keys.map(|key| self.geometry().fingerprint(key)).collect());
+            (lead.leaf, keys.map(|key| self.geometry().fingerprint(key)).collect());
         let (slots, header_bytes) = match *fingerprints {
             [only] if let Some(aim) = routes.aim(lead, only) => {
                 (aim.slots.iter().collect(), header_bytes_to_read(self.geometry(), aim.header_bytes))

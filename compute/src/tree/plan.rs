@@ -167,7 +167,7 @@ impl<'h> Plan<'h> {
             return false;
         }
         self.copy.inspect(|copy| copy.write(record, geometry, self.held));
-        self.op.write_patch(record, &self.held.lock, &patch);
+        self.op.write_patch(record, &self.held.lock, &patch, 0);
         let mut aftermath = Aftermath::default();
         for piece in self.dropped_pieces() {
             match piece.address.server() == header.node.server() {
@@ -191,9 +191,10 @@ impl<'h> Plan<'h> {
 }
 
 impl Op<'_> {
-    /// Logs a planned patch, which releases the lock, and tells the cache.
+    /// Logs a planned patch, which releases the lock, and tells the cache. `block` is where that last had the
+    /// directory, or 0.
     #[inline]
-    pub fn write_patch(&self, record: &mut RecordWriter<'_>, lock: &Lock<'_>, patch: &Patch<'_>) {
+    pub fn write_patch(&self, record: &mut RecordWriter<'_>, lock: &Lock<'_>, patch: &Patch<'_>, block: u32) {
         lock.begin(record, patch.header.stamp);
         if !Bug::NoWipe.is_on() {
             patch.wipe_retired(record);
@@ -201,7 +202,12 @@ impl Op<'_> {
         patch.write(record);
         if let Some(slots) = patch.new_slots().filter(|_| patch.shape.height == 0) {
             let header_bytes = patch.shape.header_bytes(slots.len());
-            self.cluster.cache.directories.keep(patch.header.node, header_bytes, slots.iter().copied());
+            self.cluster.cache.directories.keep_in(
+                block,
+                patch.header.node,
+                header_bytes,
+                slots.iter().copied(),
+            );
         }
     }
 }

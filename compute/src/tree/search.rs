@@ -4,8 +4,6 @@
 //! what it found, and [`Search::turn`] if that was not it. The first miss is blamed on the cache. A
 //! later one is a parent's fault: the search goes round it, and has it repaired in the background.
 
-use std::sync::Arc;
-
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{Bug, ErrorKind, Mark, Result};
 use farleaf_fabric::Role;
@@ -45,7 +43,7 @@ pub struct Search<'a> {
     /// The cached node that made the guess.
     source: Address,
     /// The parent's entry that made it, once the parent has been looked at closely.
-    hint: Option<(Arc<Inner>, usize)>,
+    hint: Option<(Box<Inner>, usize)>,
     has_missed: bool,
 }
 
@@ -70,7 +68,7 @@ impl<'a> Op<'a> {
     }
 
     /// The root, from the cache if it is there.
-    pub async fn root(&self) -> Result<Arc<Inner>> {
+    pub async fn root(&self) -> Result<Inner> {
         loop {
             match self.load_inner(self.tree.root, Role::Level(0)).await? {
                 Ok(root) => return Ok(root),
@@ -86,7 +84,7 @@ impl<'a> Op<'a> {
         height: u8,
         target: Target<'_>,
         role: Role,
-    ) -> Result<Option<Arc<Inner>>> {
+    ) -> Result<Option<Inner>> {
         let Some(mut search) = self.search(height, target).await? else { return Ok(None) };
         loop {
             let miss = match self.load_inner(search.node, role).await? {
@@ -105,7 +103,7 @@ impl<'a> Op<'a> {
         }
     }
 
-    async fn load_inner(&self, node: NodeRef, role: Role) -> Result<Result<Arc<Inner>, Miss>> {
+    async fn load_inner(&self, node: NodeRef, role: Role) -> Result<Result<Inner, Miss>> {
         if let Some(inner) = self.cluster.cache.inner(node) {
             return Ok(Ok(inner));
         }
@@ -120,7 +118,7 @@ impl<'a> Op<'a> {
         let not_a_child = || {
             ErrorKind::Corrupt.because(format_args!("inner node {node:?} has an entry that is not a child"))
         };
-        let inner = Arc::new(Inner::new(&whole).ok_or_else(not_a_child)?);
+        let inner = Inner::new(&whole).ok_or_else(not_a_child)?;
         self.cluster.cache.keep_inner(inner.clone());
         Ok(Ok(inner))
     }
@@ -251,8 +249,8 @@ impl<'a> Search<'a> {
                 continue;
             };
             if let Some(index) = parent.find(target) {
-                (self.node, self.source) = (parent.children()[index], parent.node.address);
-                self.hint = Some((parent, index));
+                (self.node, self.source) = (parent.child(index), parent.node.address);
+                self.hint = Some((Box::new(parent), index));
                 return Ok(true);
             }
             Mark::EmptyHint.hit();

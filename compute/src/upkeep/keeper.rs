@@ -53,6 +53,7 @@ async fn keep_connected(cluster: &Cluster) {
 async fn keep_tidy(cluster: &Arc<Cluster>) {
     loop {
         cluster.runtime.sleep(cluster.settings.heartbeat_interval()).await;
+        cluster.cache.directories.trim();
         if let Some(job) = cluster.cache.directories.tidying() {
             cluster.runtime.spawn_blocking(Box::new(job));
         }
