@@ -75,7 +75,7 @@ fn wide_head(key: &[u8]) -> u128 {
 }
 
 impl Inner {
-    /// `None` if an entry of an inner node is not a child.
+    /// `None` if an entry of an inner node is not a child of it.
     pub fn new(node: &Node<'_>) -> Option<Self> {
         let entries = if node.header.shape.height == 0 { Vec::new() } else { node.sorted() };
         let rows: Option<Vec<_>> =
@@ -101,6 +101,10 @@ impl Inner {
             .first()
             .zip(later.last())
             .map_or(&[][..], |(first, last)| &first.0[..common_prefix(first.0, last.0)]);
+        // Keys from outside a node's fences may be out of order.
+        if !later.iter().all(|row| row.0.starts_with(prefix)) {
+            return None;
+        }
         let head_at = |index: usize| later.get(index).map_or(u64::MAX, |row| head(&row.0[prefix.len()..]));
         let group = |first: usize| {
             let row = |index: usize| rows.get(first + index).copied().unwrap_or((&[], node, 0));
@@ -248,6 +252,13 @@ mod tests {
             image[offset as usize..][..bytes.len()].copy_from_slice(bytes);
         }
         Inner::new(&Node::parse(&image, node).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn keys_from_outside_the_fences_are_refused() {
+        let node = NodeRef::built_in_root(1, TreeId::DEFAULT);
+        let rows = [&b"a"[..], b"p\0\0", b"z", b"p\0\0\x01"].map(|key| (key, node, 0));
+        assert!(Inner::of(node, &Shape::EMPTY_ROOT, &rows).is_none());
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Clusters for Farleaf's tests. Everything here panics where a product would return an error.
 
 mod example;
+mod fabrics;
 mod local;
 mod process;
 mod spawned;

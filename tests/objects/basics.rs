@@ -9,7 +9,7 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-on_every_fabric!(
+farleaf_testkit::on!([shm, tcp, verbs]:
     objects_of_any_size_round_trip,
     a_view_outlives_a_delete_and_the_reuse_of_all_memory,
     readers_that_race_deletes_and_reuse_see_whole_objects,

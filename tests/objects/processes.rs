@@ -8,7 +8,7 @@ use farleaf_testkit::{Role, Spawned, SpawnedSetup};
 use crate::actor;
 use crate::support::*;
 
-on_every_fabric!(
+farleaf_testkit::on!([shm, tcp, verbs]:
     one_racer_wins_and_nothing_leaks,
     one_racer_wins_with_the_coordinator_killed_at_each_step,
     rounds_run_in_twice_the_live_data_while_writers_are_killed,

@@ -5,7 +5,7 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-on_every_fabric!(objects_survive_a_crash_of_every_server_and_reused_space_has_its_last_bytes);
+farleaf_testkit::on!([shm, tcp, verbs]: objects_survive_a_crash_of_every_server_and_reused_space_has_its_last_bytes);
 
 fn objects_survive_a_crash_of_every_server_and_reused_space_has_its_last_bytes(fabric: FabricKind) {
     for durability in [Durability::Sync, Durability::Buffered] {

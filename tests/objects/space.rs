@@ -7,7 +7,7 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-on_every_fabric!(the_space_between_a_departed_owners_survivors_is_reused);
+farleaf_testkit::on!([shm, tcp, verbs]: the_space_between_a_departed_owners_survivors_is_reused);
 
 fn the_space_between_a_departed_owners_survivors_is_reused(fabric: FabricKind) {
     let cluster = Setup::new(1, Durability::None).on(fabric).memory(32 << 20).start();

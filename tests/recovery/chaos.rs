@@ -6,8 +6,8 @@ use farleaf_chaos::{Length, Outcome, Plan, Report};
 
 use crate::support::FARLEAF;
 
-crate::on!([shm, tcp, verbs]: kills_lose_nothing_that_was_acknowledged);
-crate::on!([shm, tcp]: kills_lose_nothing_that_was_flushed);
+farleaf_testkit::on!([shm, tcp, verbs]: kills_lose_nothing_that_was_acknowledged);
+farleaf_testkit::on!([shm, tcp]: kills_lose_nothing_that_was_flushed);
 
 fn kills(fabric: FabricKind, count: usize) -> Plan {
     let worker_arguments = crate::child::ARGUMENTS.map(String::from).to_vec();

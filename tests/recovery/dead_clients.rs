@@ -13,8 +13,8 @@ use crate::child::{self, Work};
 use crate::support::*;
 use crate::tripwire::{LATE_BATCH_FAILED, LATE_WRITES};
 
-crate::on!([shm, tcp, verbs]: killed_at_each_step);
-crate::on!([tcp, verbs]: frozen_at_each_step_and_its_late_writes_never_land);
+farleaf_testkit::on!([shm, tcp, verbs]: killed_at_each_step);
+farleaf_testkit::on!([tcp, verbs]: frozen_at_each_step_and_its_late_writes_never_land);
 
 /// An ascending load leaves this many in each leaf, with no room for another.
 const KEYS_PER_LEAF: usize = 7;

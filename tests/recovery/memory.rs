@@ -9,8 +9,8 @@ use farleaf_testkit::{Spawned, SpawnedSetup};
 use crate::child::{self, Work};
 use crate::support::*;
 
-crate::on!([shm, verbs]: a_drop_is_finished_after_its_caller_is_killed, a_dead_clients_snapshot_is_released);
-crate::on!([shm, tcp, verbs]: readers_never_see_reused_memory);
+farleaf_testkit::on!([shm, verbs]: a_drop_is_finished_after_its_caller_is_killed, a_dead_clients_snapshot_is_released);
+farleaf_testkit::on!([shm, tcp, verbs]: readers_never_see_reused_memory);
 
 const ROUNDS: usize = 20;
 

@@ -8,8 +8,8 @@ use farleaf_testkit::Role;
 use crate::child::{self, Work};
 use crate::support::*;
 
-crate::on!([shm, tcp, verbs]: four_processes_grow_an_empty_tree, a_client_finds_a_restarted_server_and_not_its_old_memory);
-crate::on!([shm, verbs]: a_warm_get_needs_no_running_server);
+farleaf_testkit::on!([shm, tcp, verbs]: four_processes_grow_an_empty_tree, a_client_finds_a_restarted_server_and_not_its_old_memory);
+farleaf_testkit::on!([shm, verbs]: a_warm_get_needs_no_running_server);
 
 const WRITERS: usize = 4;
 const KEYS: usize = 800;

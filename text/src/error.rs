@@ -53,7 +53,7 @@ pub enum Cause {
     TextOutsideQuotes,
     #[error("more than one of comma, semicolon and tab could separate the columns; name the delimiter")]
     AmbiguousDelimiter,
-    #[error("the key and value are in double quotes; read the file as CSV, or write a real quote as \\x22")]
+    #[error("the line is quoted as spreadsheets do it; read the file as CSV, or write a real quote as \\x22")]
     QuotedLine,
     #[error("the header does not name the second column; if this is a title, delete it")]
     UnnamedColumn,

@@ -28,6 +28,15 @@ pub fn read_row(source: &mut Source<impl Read>, row: &mut Row) -> Result<bool, C
 /// Whether a row looks quoted by a spreadsheet, whose quotes would be taken for data.
 fn is_quoted(key: &[u8], value: &[u8]) -> bool {
     matches!((key, value), ([b'"', .., b'"'], [b'"', .., b'"']))
+        || has_doubled_quotes(key)
+        || has_doubled_quotes(value)
+}
+
+/// Whether `field` is how a spreadsheet saves text that has quotes in it.
+fn has_doubled_quotes(field: &[u8]) -> bool {
+    let [b'"', text @ .., b'"'] = field else { return false };
+    text.contains(&b'"')
+        && text.chunk_by(|a, b| a == b).all(|run| run[0] != b'"' || run.len().is_multiple_of(2))
 }
 
 /// Returns whether a tab ended the field.

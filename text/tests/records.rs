@@ -175,9 +175,12 @@ fn a_header_that_warns_of_a_misreading_is_refused() {
 
 #[test]
 fn quotes_in_lines_are_data_unless_a_spreadsheet_added_them() {
-    let message = read(&b"\"a\"\t\"b\""[..], Format::Lines).unwrap_err().to_string();
-    assert!(message.contains("read the file as CSV"), "{message}");
-    let records = pairs(&[("\"a\"", "\"b\""), ("c", "\"d\"")]);
+    for line in ["\"a\"\t\"b\"", "a\t\"say \"\"hi\"\"\"", "\"5\"\" disk\"\tb"] {
+        let message = read(line.as_bytes(), Format::Lines).unwrap_err().to_string();
+        assert!(message.contains("read the file as CSV"), "{message}");
+    }
+    assert_eq!(read(&b"a\t\"b\" or \"c\""[..], Format::Lines).unwrap(), pairs(&[("a", "\"b\" or \"c\"")]));
+    let records = pairs(&[("\"a\"", "\"b\""), ("c", "\"d\""), ("e", "\"\"\"\""), ("", "\"f\"\"\"")]);
     assert_eq!(read(write(&records, Format::Lines).as_bytes(), Format::Lines).unwrap(), records);
 }
 

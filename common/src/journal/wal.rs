@@ -202,8 +202,18 @@ pub(super) fn cut(files: &Files, name: &str, Range { start, end }: Range<u64>) -
         let file = files.disk.open(name)?;
         let bytes = file.bytes()?.saturating_sub(end);
         if bytes > 0 {
-            Mark::TornTail.hit();
-            tracing::warn!(file = files.disk.path(name), bytes, "cutting a torn or unused tail off the log");
+            let mut tail = vec![0; bytes.min(ZEROS_MAX) as usize];
+            file.read_at(end, &mut tail)?;
+            if bytes > ZEROS_MAX || tail.iter().any(|&byte| byte != 0) {
+                Mark::TornTail.hit();
+                tracing::warn!(
+                    file = files.disk.path(name),
+                    bytes,
+                    "cutting a torn or unused tail off the log"
+                );
+            } else {
+                tracing::info!(file = files.disk.path(name), bytes, "cutting a tail of zeros off the log");
+            }
             file.truncate(end)?;
         }
         let mut frame = vec![0; (end - start) as usize];

@@ -145,20 +145,21 @@ impl Blocks {
         let word = |at| self.memory.load(offset_of(block) + at);
         let fits = slots.len() <= SLOTS_PER_BLOCK && word(0) == tag(generation, 0) && word(16) == 0;
         if fits {
-            self.write(block, [tag(generation, 0), header_bytes as u64, 0], slots);
+            // The tag is left alone, in case the block has just been returned.
+            self.memory.write(offset_of(block) + 8, &image([0, header_bytes as u64, 0], slots)[8..]);
         }
         fits
     }
+}
 
-    /// Fills a block with as many of `slots` as it holds.
-    #[inline]
-    fn write(&self, block: u32, [tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>) {
-        let mut bytes = [0; BLOCK_BYTES];
-        let (head, rest) = bytes.split_at_mut(SLOTS_AT);
-        head.copy_from_slice([tag, header_bytes, next, 1].map(u64::to_le_bytes).as_flattened());
-        rest.as_chunks_mut().0.iter_mut().zip(slots).for_each(|(bytes, slot)| *bytes = slot.to_bytes());
-        self.memory.write(offset_of(block), &bytes);
-    }
+/// A block with as many of `slots` as it holds.
+#[inline]
+fn image([tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>) -> [u8; BLOCK_BYTES] {
+    let mut bytes = [0; BLOCK_BYTES];
+    let (head, rest) = bytes.split_at_mut(SLOTS_AT);
+    head.copy_from_slice([tag, header_bytes, next, 1].map(u64::to_le_bytes).as_flattened());
+    rest.as_chunks_mut().0.iter_mut().zip(slots).for_each(|(bytes, slot)| *bytes = slot.to_bytes());
+    bytes
 }
 
 /// The blocks of one directory. They go back when it is dropped.
@@ -201,7 +202,8 @@ impl Chain {
     pub fn write(&self, generation: u64, header_bytes: usize, mut slots: impl Iterator<Item = Slot>) {
         for (index, &block) in self.blocks.iter().enumerate() {
             let next = self.blocks.get(index + 1).copied().unwrap_or(0);
-            self.home.write(block, [tag(generation, index), header_bytes as u64, next.into()], &mut slots);
+            let bytes = image([tag(generation, index), header_bytes as u64, next.into()], &mut slots);
+            self.home.memory.write(offset_of(block), &bytes);
         }
     }
 

@@ -24,8 +24,8 @@ pub struct Directories {
 pub struct Fill {
     pub entries: usize,
     pub header_bytes: usize,
-    /// Where the lowest entry starts.
-    pub floor: Option<usize>,
+    /// Where the lowest entry starts, or 0 if none is known.
+    pub floor: usize,
 }
 
 impl Evictable for Chain {
@@ -86,12 +86,12 @@ impl Directories {
     /// How full a leaf was.
     pub fn fill(&self, leaf: NodeRef, bookmark: &Bookmark) -> Option<Fill> {
         let look = || {
-            let (mut entries, mut lowest) = (0, None);
+            let (mut entries, mut lowest) = (0, Slot::default().to_bytes());
             let header_bytes = self.blocks.read(bookmark.get(), leaf.generation, |slots| {
                 let count = slots.iter().filter(|&&bytes| bytes != Slot::default().to_bytes()).count();
-                (entries, lowest) = (entries + count, slots[..count].last().copied().or(lowest));
+                (entries, lowest) = (entries + count, slots[..count].last().copied().unwrap_or(lowest));
             })?;
-            Some(Fill { entries, header_bytes, floor: lowest.map(|bytes| Slot::from_bytes(bytes).offset()) })
+            Some(Fill { entries, header_bytes, floor: Slot::from_bytes(lowest).offset() })
         };
         look().or_else(|| {
             bookmark.set(self.first_block(leaf)?);

@@ -13,6 +13,7 @@ use farleaf_common::Result;
 use farleaf_fabric::{Batch, Role, Verb};
 use farleaf_layout::{
     Entry, Form, Geometry, Header, NODE_BYTES, Node, NodeRef, Slot, Target, common_prefix, head,
+    round_to_word,
 };
 use smallvec::{SmallVec, smallvec};
 
@@ -24,9 +25,6 @@ use crate::session::Session;
 
 const LEAVES_PER_PAGE_MAX: usize = Role::Scan.bytes() / NODE_BYTES;
 
-/// What is read of a leaf's free room, for inserts by others.
-const SLACK_BYTES: usize = 512;
-
 /// A leaf that is likely to come next, and what the cache has about it.
 struct Guess {
     leaf: NodeRef,
@@ -37,12 +35,12 @@ struct Guess {
 impl Guess {
     /// All of the leaf but most of its free room. If that has been used since, the leaf fails its checks.
     fn parts(&self, geometry: &Geometry) -> impl Iterator<Item = Range<usize>> {
-        let end = geometry.node_bytes;
+        // The slack covers a few inserts by others.
+        let (end, slack) = (geometry.node_bytes, round_to_word(geometry.node_bytes / 16));
         let gap = self.fill.as_ref().map_or(end..end, |fill| {
-            header_bytes_to_read(geometry, fill.header_bytes)
-                ..fill.floor.unwrap_or(end).saturating_sub(SLACK_BYTES)
+            header_bytes_to_read(geometry, fill.header_bytes)..fill.floor.saturating_sub(slack)
         });
-        let parts = if gap.len() < SLACK_BYTES { [0..end, 0..0] } else { [0..gap.start, gap.end..end] };
+        let parts = if gap.len() < slack { [0..end, 0..0] } else { [0..gap.start, gap.end..end] };
         parts.into_iter().filter(|part| !part.is_empty())
     }
 }
