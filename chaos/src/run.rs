@@ -16,7 +16,7 @@ use crate::worker::{SHELVES, STOP_FILE, Task};
 use crate::{Counts, Length, Outcome, Plan};
 
 /// For one pair of keys.
-const STEPS_MAX: u64 = 20_000_000;
+const STEPS_MAX: u64 = 50_000_000;
 
 /// What a run that passed has done.
 #[derive(Clone, Debug, Default)]

@@ -39,6 +39,10 @@ struct State {
     facts: Vec<Fact>,
     /// Sorted. A step's number is here once for each of its leaders that has come.
     released: Vec<u32>,
+    /// How many of the search's `looks` were called before a step that has come.
+    called_looks: usize,
+    /// Those of them that have not come.
+    open_looks: Vec<usize>,
 }
 
 /// Porcupine's hasher is slow, so it gets one word.
@@ -54,6 +58,8 @@ impl Hash for State {
 #[derive(Debug)]
 struct Search {
     is_lossy: bool,
+    /// The steps that only read, each with its call, in that order.
+    looks: Vec<(i64, Atomic)>,
     steps: AtomicU64,
     steps_max: u64,
     /// The latest call that any order has got past.
@@ -73,9 +79,11 @@ impl Model for Map {
     }
 
     fn step(state: &State, (search, called, step): &Self::Op) -> (bool, State) {
+        // Porcupine keeps every state, so a large one counts as several steps. That bounds the memory.
+        let cost = 1 + state.facts.len() as u64 / 4;
         // Refusing every step unwinds the search at once.
-        let has_steps = search.steps.fetch_add(1, Relaxed) < search.steps_max;
-        let next = has_steps.then(|| after(state, step, search.is_lossy)).flatten();
+        let has_steps = search.steps.fetch_add(cost, Relaxed) < search.steps_max;
+        let next = has_steps.then(|| search.after(state, *called, step)).flatten();
         if next.is_some() {
             search.reached.fetch_max(*called, Relaxed);
         }
@@ -83,30 +91,68 @@ impl Model for Map {
     }
 }
 
-fn after(state: &State, step: &Step, is_lossy: bool) -> Option<State> {
-    let State { facts, released } = state;
-    let facts = match step {
-        Step::Begin { keys } => {
-            (0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect()
+impl Search {
+    fn after(&self, state: &State, called: i64, step: &Step) -> Option<State> {
+        let called_looks = state.called_looks.max(self.looks.partition_point(|look| look.0 <= called));
+        let open = || state.open_looks.iter().copied().chain(state.called_looks..called_looks);
+        let is_this =
+            |&index: &usize| matches!(step, Step::Atomic(own) if own.number == self.looks[index].1.number);
+        // Nothing is lost by taking such a read now. To try it at every later place too would double the search.
+        if open().find(|&index| state.is_sure_of(&self.looks[index].1)).is_some_and(|index| !is_this(&index))
+        {
+            return None;
         }
-        Step::Flush => facts.iter().copied().filter(|fact| fact.may_be_current).collect(),
-        Step::Crash => facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
-        Step::Atomic(atomic) if !facts.is_empty() => return after_atomic(state, atomic, is_lossy),
-        Step::Atomic(_) | Step::End => Vec::new(),
-    };
-    Some(State { facts, released: released.clone() })
+        let (facts, released) = state.after(step, self.is_lossy)?;
+        Some(State {
+            facts,
+            released,
+            called_looks,
+            open_looks: open().filter(|index| !is_this(index)).collect(),
+        })
+    }
 }
 
-fn after_atomic(State { facts, released }: &State, atomic: &Atomic, is_lossy: bool) -> Option<State> {
-    if released.iter().filter(|&&number| number == atomic.number).count() < atomic.leaders {
-        return None;
+impl State {
+    fn has_leaders_of(&self, atomic: &Atomic) -> bool {
+        self.released.iter().filter(|&&number| number == atomic.number).count() >= atomic.leaders
     }
-    // One that may never have happened waits for the end, unless it changes something.
-    let facts = apply(facts, atomic, is_lossy).filter(|next| !atomic.is_optional || next != facts)?;
-    let others = released.iter().filter(|&&number| number != atomic.number);
-    let mut released: Vec<_> = others.chain(&atomic.followers).copied().collect();
-    released.sort_unstable();
-    Some(State { facts, released })
+
+    /// Whether `look` may come now, and would rule no value out.
+    fn is_sure_of(&self, look: &Atomic) -> bool {
+        let is_sure = |read: &Read| {
+            let mut possible = self.facts.iter().filter(|fact| fact.key == read.key && fact.may_be_current);
+            possible.next().is_some_and(|first| first.satisfies(read))
+                && possible.all(|fact| fact.satisfies(read))
+        };
+        look.reads.iter().all(is_sure) && self.has_leaders_of(look)
+    }
+
+    /// The facts and the released steps after `step`.
+    fn after(&self, step: &Step, is_lossy: bool) -> Option<(Vec<Fact>, Vec<u32>)> {
+        let facts = match step {
+            Step::Begin { keys } => {
+                (0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect()
+            }
+            Step::Flush => self.facts.iter().copied().filter(|fact| fact.may_be_current).collect(),
+            Step::Crash => self.facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
+            Step::Atomic(atomic) if !self.facts.is_empty() => return self.after_atomic(atomic, is_lossy),
+            Step::Atomic(_) | Step::End => Vec::new(),
+        };
+        Some((facts, self.released.clone()))
+    }
+
+    fn after_atomic(&self, atomic: &Atomic, is_lossy: bool) -> Option<(Vec<Fact>, Vec<u32>)> {
+        if !self.has_leaders_of(atomic) {
+            return None;
+        }
+        // One that may never have happened waits for the end, unless it changes something.
+        let facts =
+            apply(&self.facts, atomic, is_lossy).filter(|next| !atomic.is_optional || *next != self.facts)?;
+        let others = self.released.iter().filter(|&&number| number != atomic.number);
+        let mut released: Vec<_> = others.chain(&atomic.followers).copied().collect();
+        released.sort_unstable();
+        Some((facts, released))
+    }
 }
 
 fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) -> Option<Vec<Fact>> {
@@ -137,7 +183,14 @@ fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) 
 
 pub fn search(group: &Group<'_>, steps_max: u64) -> Result<(), Violation> {
     let is_lossy = group.iter().any(|operation| operation.action == Action::Crash);
-    let search = Arc::new(Search { is_lossy, steps: 0.into(), steps_max, reached: 0.into() });
+    let mut steps = steps::of(group)?;
+    order::impose(&mut steps);
+    let look = |timed: &Timed| match &timed.step {
+        Step::Atomic(atomic) if atomic.writes.is_empty() => Some((timed.called, atomic.clone())),
+        _ => None,
+    };
+    let looks = steps.iter().filter_map(look).collect();
+    let search = Arc::new(Search { is_lossy, looks, steps: 0.into(), steps_max, reached: 0.into() });
     let operation = |Timed { called: call_time, end: return_time, step }| porcupine_rs::Operation::<Map> {
         client_id: None,
         call_time,
@@ -145,8 +198,6 @@ pub fn search(group: &Group<'_>, steps_max: u64) -> Result<(), Violation> {
         op: (search.clone(), call_time, step),
         metadata: None,
     };
-    let mut steps = steps::of(group)?;
-    order::impose(&mut steps);
     if check_operations(&steps.into_iter().map(operation).collect::<Vec<_>>()) {
         return Ok(());
     }

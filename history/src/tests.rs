@@ -85,6 +85,12 @@ fn running_out_of_steps_is_no_pass() {
     assert_eq!(judge(&format!("{writes} 3 4 x=-")), Err(Undecided));
 }
 
+#[test]
+fn long_reads_do_not_multiply_the_search() {
+    let reads = "3 99 y=2;".repeat(30);
+    assert_eq!(judge(&format!("1 2 x:1 y:2; {reads} 4 5 x=-")), Err(NoOrder));
+}
+
 /// Tries every order of `rest`, with nothing worked out beforehand.
 fn has_an_order(rest: &[&Operation], map: [Option<u64>; 2]) -> bool {
     let at = |key: &Key| usize::from(key[0] - b'x');
