@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use farleaf_compute::{Bucket, Client, Durability, FabricKind, block_on};
 use farleaf_text::{format_count, format_duration};
-use farleaf_ycsb::{Options, PhaseReport, Phases, Workload};
+use farleaf_ycsb::{Operation, Options, PhaseReport, Phases, Workload};
 
 use crate::bench::{BucketStore, verdict};
 use crate::client::describe_check;
@@ -30,13 +30,15 @@ pub fn run(client: &Client, seconds: u64) -> Outcome {
     let settings = client.settings();
     let waits = settings.fabric != FabricKind::Shm || settings.durability == Durability::Sync;
     let driver = Driver { store: BucketStore(Bucket::clone(client)), depth: if waits { 16 } else { 1 } };
-    let records = driver.load(Duration::from_secs(seconds))?;
+    let mut records = driver.load(Duration::from_secs(seconds))?;
     print(format_args!("YCSB on one thread, {} in flight, {seconds} s each:\n", driver.depth))?;
     print_row(["workload", "ops/s", "errors", "operation", "p50", "p99", "round trips", "bytes"])?;
     for (name, mix) in WORKLOADS {
         let limits = [format!("maxexecutiontime={seconds}"), "operationcount=0".to_owned()];
         let phase = driver.perform(name, Phases::Run, records, &limits)?;
         print_phase(&format!("{name}  {mix}"), &phase)?;
+        // Or else the next workload's inserts would be updates.
+        records += phase.operations.get(&Operation::Insert).map_or(0, |inserts| inserts.count);
     }
     print("")?;
     describe_check(&block_on(client.check())?)
