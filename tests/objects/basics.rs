@@ -9,6 +9,11 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
+farleaf_testkit::on!([shm, slow_verbs]:
+    batches_longer_than_a_request_keep_their_order,
+    the_largest_object_fits_and_one_past_a_limit_is_refused_before_any_allocation,
+);
+
 farleaf_testkit::on!([shm, tcp, verbs]:
     objects_of_any_size_round_trip,
     a_view_outlives_a_delete_and_the_reuse_of_all_memory,
@@ -105,9 +110,8 @@ fn dropped_calls_leak_nothing(fabric: FabricKind) {
     await_empty(&client);
 }
 
-#[test]
-fn batches_longer_than_a_request_keep_their_order() {
-    let cluster = Setup::new(2, Durability::Sync).start();
+fn batches_longer_than_a_request_keep_their_order(fabric: FabricKind) {
+    let cluster = Setup::new(2, Durability::Sync).on(fabric).start();
     let client = Client::from(cluster.connect());
     let keys: Vec<_> = (0..2500).map(|index| format!("{index:01024}")).collect();
     let even: Vec<_> = keys.iter().step_by(2).map(|key| (key, &key[1000..])).collect();
@@ -121,9 +125,9 @@ fn batches_longer_than_a_request_keep_their_order() {
     assert_eq!(client.objects().delete_many(&keys).unwrap(), is_even);
 }
 
-#[test]
-fn the_largest_object_fits_and_one_past_a_limit_is_refused_before_any_allocation() {
-    let cluster = Setup::new(1, Durability::None).memory(OBJECT_BYTES_MAX as u64 + (16 << 20)).start();
+fn the_largest_object_fits_and_one_past_a_limit_is_refused_before_any_allocation(fabric: FabricKind) {
+    let cluster =
+        Setup::new(1, Durability::None).on(fabric).memory(OBJECT_BYTES_MAX as u64 + (16 << 20)).start();
     let client = Client::from(cluster.connect());
     let (objects, long_key, too_large) = (client.objects(), [0; 1025], vec![0; OBJECT_BYTES_MAX + 1]);
     for refused in [

@@ -9,10 +9,10 @@ use crate::actor;
 use crate::support::*;
 
 farleaf_testkit::on!([shm, tcp, verbs]:
-    one_racer_wins_and_nothing_leaks,
-    one_racer_wins_with_the_coordinator_killed_at_each_step,
-    rounds_run_in_twice_the_live_data_while_writers_are_killed,
+one_racer_wins_and_nothing_leaks,
+one_racer_wins_with_the_coordinator_killed_at_each_step,
 );
+farleaf_testkit::on!([shm, tcp, slow_verbs]: rounds_run_in_twice_the_live_data_while_writers_are_killed);
 
 pub fn setup(fabric: FabricKind) -> SpawnedSetup {
     Spawned::setup(env!("CARGO_BIN_EXE_farleaf")).servers(1).on(fabric).memserver_flag("--memory", "32MiB")
@@ -62,10 +62,21 @@ fn race(fabric: FabricKind, after_each_step: fn(&mut Spawned)) {
 }
 
 fn rounds_run_in_twice_the_live_data_while_writers_are_killed(fabric: FabricKind) {
+    churn_with_kills(fabric, 20);
+}
+
+/// Four rounds still write the pool over twice.
+#[cfg(feature = "verbs")]
+#[test]
+#[ignore = "needs an RDMA device"]
+fn a_few_rounds_run_while_writers_are_killed_on_verbs() {
+    churn_with_kills(FabricKind::Verbs, 4);
+}
+
+fn churn_with_kills(fabric: FabricKind, rounds: u64) {
     let cluster = setup(fabric).servers(2).durability(Durability::None).start();
     let client = Client::from(cluster.connect());
-    // The guest of the verbs tests is emulated. Four rounds still write the pool over twice.
-    for round in 0..if fabric == FabricKind::Verbs { 4 } else { 20 } {
+    for round in 0..rounds {
         let mut writer = actor::spawn(&cluster, "writer", "victim", round);
         let keys: Vec<_> = (0..16).map(|index| format!("{round}/{index}")).collect();
         for (index, key) in (0..).zip(&keys) {

@@ -7,7 +7,15 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-farleaf_testkit::on!([shm, tcp, verbs]: the_space_between_a_departed_owners_survivors_is_reused);
+farleaf_testkit::on!([shm, tcp, verbs]:
+    the_space_between_a_departed_owners_survivors_is_reused,
+    a_full_cluster_takes_objects_again_after_a_server_joins,
+);
+farleaf_testkit::on!([shm, slow_verbs]:
+    objects_and_trees_take_regions_from_each_other,
+    an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself,
+    a_queue_of_mixed_sizes_runs_in_twice_its_data,
+);
 
 fn the_space_between_a_departed_owners_survivors_is_reused(fabric: FabricKind) {
     let cluster = Setup::new(1, Durability::None).on(fabric).memory(32 << 20).start();
@@ -22,9 +30,8 @@ fn the_space_between_a_departed_owners_survivors_is_reused(fabric: FabricKind) {
     (0..7).for_each(|index| assert_holds(&heir.objects(), &format!("small/{index}"), &pattern(index, 64)));
 }
 
-#[test]
-fn objects_and_trees_take_regions_from_each_other() {
-    let cluster = Setup::new(1, Durability::None).memory(48 << 20).start();
+fn objects_and_trees_take_regions_from_each_other(fabric: FabricKind) {
+    let cluster = Setup::new(1, Durability::None).on(fabric).memory(48 << 20).start();
     let (client, value) = (Client::from(cluster.connect()), pattern(1, 20 * MIB));
     for _ in 0..2 {
         assert!(client.objects().store("key", &value).unwrap());
@@ -38,9 +45,8 @@ fn objects_and_trees_take_regions_from_each_other() {
     }
 }
 
-#[test]
-fn an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself() {
-    let mut setup = Setup::new(1, Durability::None).memory(64 << 20);
+fn an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself(fabric: FabricKind) {
+    let mut setup = Setup::new(1, Durability::None).on(fabric).memory(64 << 20);
     setup.settings.lease = Duration::from_secs(2);
     let cluster = setup.start();
     let client = Client::from(cluster.connect());
@@ -49,18 +55,16 @@ fn an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself() {
     eventually("the regions to be freed", || (totals(&client).regions == 0).then_some(()));
 }
 
-#[test]
-fn a_full_cluster_takes_objects_again_after_a_server_joins() {
-    let mut cluster = Setup::new(1, Durability::None).memory(32 << 20).start();
+fn a_full_cluster_takes_objects_again_after_a_server_joins(fabric: FabricKind) {
+    let mut cluster = Setup::new(1, Durability::None).on(fabric).memory(32 << 20).start();
     let objects = Client::from(cluster.connect()).objects();
     assert_eq!(fill(&objects, 4 * MIB).len(), 4);
     cluster.add_memserver();
     assert_eq!(fill(&objects, 2 * MIB).len(), 8);
 }
 
-#[test]
-fn a_queue_of_mixed_sizes_runs_in_twice_its_data() {
-    let cluster = Setup::new(1, Durability::None).memory(48 << 20).start();
+fn a_queue_of_mixed_sizes_runs_in_twice_its_data(fabric: FabricKind) {
+    let cluster = Setup::new(1, Durability::None).on(fabric).memory(48 << 20).start();
     let (producer, consumer) = (Client::from(cluster.connect()), Client::from(cluster.connect()));
     let (mut random, mut queue) = (fastrand::Rng::with_seed(1), std::collections::VecDeque::new());
     for index in 0..600 {

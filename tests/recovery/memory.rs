@@ -12,6 +12,11 @@ use crate::support::*;
 farleaf_testkit::on!([shm, verbs]: a_drop_is_finished_after_its_caller_is_killed, a_dead_clients_snapshot_is_released);
 farleaf_testkit::on!([shm, tcp, verbs]: readers_never_see_reused_memory);
 
+farleaf_testkit::on!([shm, slow_verbs]:
+    small_records_churn_in_twice_their_size_while_writers_are_killed,
+    large_values_churn_in_twice_their_size_while_writers_are_killed,
+);
+
 const ROUNDS: usize = 20;
 
 /// A sweep may follow another after a lease.
@@ -45,15 +50,13 @@ fn churn_with_kills(cluster: &Spawned, live_bytes: usize, value_bytes: usize) {
 }
 
 /// Each server's one region has 14 MiB of leaves.
-#[test]
-fn small_records_churn_in_twice_their_size_while_writers_are_killed() {
-    churn_with_kills(&sweeping().memserver_flag("--memory", "16MiB").start(), 14 << 20, 1000);
+fn small_records_churn_in_twice_their_size_while_writers_are_killed(fabric: FabricKind) {
+    churn_with_kills(&sweeping().on(fabric).memserver_flag("--memory", "16MiB").start(), 14 << 20, 1000);
 }
 
 /// Each server has one region for extents.
-#[test]
-fn large_values_churn_in_twice_their_size_while_writers_are_killed() {
-    churn_with_kills(&sweeping().memserver_flag("--memory", "32MiB").start(), 16 << 20, 300_000);
+fn large_values_churn_in_twice_their_size_while_writers_are_killed(fabric: FabricKind) {
+    churn_with_kills(&sweeping().on(fabric).memserver_flag("--memory", "32MiB").start(), 16 << 20, 300_000);
 }
 
 fn mixed(version: usize) -> Model {

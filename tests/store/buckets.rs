@@ -5,9 +5,10 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-#[test]
-fn a_thousand_buckets_are_independent_and_outlast_restarts() {
-    let mut cluster = Setup::new(2, Durability::Buffered).start();
+farleaf_testkit::on!([shm, slow_verbs]: a_thousand_buckets_are_independent_and_outlast_restarts);
+
+fn a_thousand_buckets_are_independent_and_outlast_restarts(fabric: FabricKind) {
+    let mut cluster = Setup::new(2, Durability::Buffered).on(fabric).start();
     let client = connect(&cluster);
     let (empty, names) =
         (used_bytes(&client), Vec::from_iter((0..1000).map(|number| format!("bucket {number:04}"))));

@@ -9,6 +9,11 @@ use futures_util::future::join_all;
 
 use crate::support::*;
 
+farleaf_testkit::on!([shm, slow_verbs]:
+    a_million_random_records,
+    a_million_ascending_records,
+);
+
 const RECORDS: u64 = 1_000_000;
 
 #[derive(Debug)]
@@ -47,9 +52,8 @@ fn assert_even_and_dense(client: &Client) {
     assert!(per_payload_byte <= 2.0);
 }
 
-#[test]
-fn a_million_random_records() {
-    let cluster = Setup::new(4, Durability::Buffered).start();
+fn a_million_random_records(fabric: FabricKind) {
+    let cluster = Setup::new(4, Durability::Buffered).on(fabric).start();
     let client = connect(&cluster);
     let empty = used_bytes(&client);
 
@@ -86,9 +90,8 @@ fn a_million_random_records() {
     assert!(used_bytes(&client) - empty <= (loaded - empty) / 20);
 }
 
-#[test]
-fn a_million_ascending_records() {
-    let cluster = Setup::new(4, Durability::None).start();
+fn a_million_ascending_records(fabric: FabricKind) {
+    let cluster = Setup::new(4, Durability::None).on(fabric).start();
     let client = connect(&cluster);
     load(&client, (0..RECORDS).map(ordered_key));
     assert_even_and_dense(&client);

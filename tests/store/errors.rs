@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use farleaf::{Client, Durability, Error, ErrorKind};
+use farleaf::{Client, Durability, Error, ErrorKind, FabricKind};
 use farleaf_testkit::Setup;
 
 use crate::support::*;
+
+farleaf_testkit::on!([shm, slow_verbs]: a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins);
 
 #[track_caller]
 fn assert_says(error: &Error, kind: ErrorKind, phrases: &[&str]) {
@@ -34,9 +36,8 @@ fn a_key_that_is_too_long_is_refused_everywhere() {
     assert_eq!(sound(&client).keys, 1);
 }
 
-#[test]
-fn a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins() {
-    let mut cluster = Setup::new(2, Durability::Buffered).memory(16 * MIB).start();
+fn a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins(fabric: FabricKind) {
+    let mut cluster = Setup::new(2, Durability::Buffered).on(fabric).memory(16 * MIB).start();
     let client = connect(&cluster);
     let fill = |from: u64| {
         (from..).find_map(|number| Some((number, client.put(ordered_key(number), [1; 1000]).err()?))).unwrap()

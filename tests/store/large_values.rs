@@ -5,6 +5,13 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
+farleaf_testkit::on!([shm, slow_verbs]:
+    the_largest_value_spans_servers,
+    one_byte_over_the_limit_is_refused_before_anything_is_allocated,
+    a_value_too_large_for_the_cluster_leaves_its_memory_free,
+    large_values_survive_a_restart_of_everything,
+);
+
 fn round_trip(setup: Setup, sizes: &[usize]) {
     let cluster = setup.start();
     let (writer, reader) = (connect(&cluster), connect(&cluster));
@@ -34,14 +41,12 @@ fn sizes_at_every_edge_round_trip_on_verbs() {
     round_trip(Setup::new(2, Durability::Sync).on(FabricKind::Verbs).memory(48 * MIB), &EDGES);
 }
 
-#[test]
-fn the_largest_value_spans_servers() {
-    round_trip(Setup::new(3, Durability::Buffered), &[512 << 20]);
+fn the_largest_value_spans_servers(fabric: FabricKind) {
+    round_trip(Setup::new(3, Durability::Buffered).on(fabric), &[512 << 20]);
 }
 
-#[test]
-fn one_byte_over_the_limit_is_refused_before_anything_is_allocated() {
-    let cluster = Setup::new(1, Durability::None).start();
+fn one_byte_over_the_limit_is_refused_before_anything_is_allocated(fabric: FabricKind) {
+    let cluster = Setup::new(1, Durability::None).on(fabric).start();
     let (client, value) = (cluster.connect(), vec![0; (512 << 20) + 1]);
     let allocated = allocation_counter::measure(|| {
         assert_eq!(
@@ -52,17 +57,15 @@ fn one_byte_over_the_limit_is_refused_before_anything_is_allocated() {
     assert!(allocated.bytes_total < 4096, "{allocated:?}");
 }
 
-#[test]
-fn a_value_too_large_for_the_cluster_leaves_its_memory_free() {
-    let cluster = Setup::new(2, Durability::None).memory(48 * MIB).start();
+fn a_value_too_large_for_the_cluster_leaves_its_memory_free(fabric: FabricKind) {
+    let cluster = Setup::new(2, Durability::None).on(fabric).memory(48 * MIB).start();
     let (first, second) = (connect(&cluster), connect(&cluster));
     assert_eq!(first.put("key", vec![1; 100 << 20]).unwrap_err().kind(), ErrorKind::Full);
     eventually("its leases are back", || second.put("key", vec![2; 60 << 20]).is_ok());
 }
 
-#[test]
-fn large_values_survive_a_restart_of_everything() {
-    let mut cluster = Setup::new(2, Durability::Sync).start();
+fn large_values_survive_a_restart_of_everything(fabric: FabricKind) {
+    let mut cluster = Setup::new(2, Durability::Sync).on(fabric).start();
     let client = connect(&cluster);
     let value = |number| pattern(number, 1025 + 100_003 * number as usize);
     (0..30).for_each(|number| client.put(random_key(number), value(number)).unwrap());

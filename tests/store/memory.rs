@@ -5,6 +5,13 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
+farleaf_testkit::on!([shm, slow_verbs]:
+    small_records_run_in_a_pool_of_twice_their_size,
+    large_values_run_in_a_pool_of_twice_their_size,
+    an_empty_region_goes_back_to_the_pool_and_takes_another_use,
+    a_server_that_joins_takes_the_new_nodes,
+);
+
 /// Fills and deletes with new keys. The clients take turns, so each reuses what the other freed.
 fn fill_and_delete(setup: Setup, rounds: u64, records: u64, value_bytes: usize) {
     let cluster = setup.start();
@@ -34,17 +41,15 @@ fn pool(mebibytes: u64) -> Setup {
     Setup::new(2, Durability::Buffered).memory(mebibytes / 2 * MIB)
 }
 
-#[test]
-fn small_records_run_in_a_pool_of_twice_their_size() {
+fn small_records_run_in_a_pool_of_twice_their_size(fabric: FabricKind) {
     let records = 16 * MIB / (24 + 500);
-    fill_and_delete(pool(32), 20, records, 500);
-    queue(pool(32), records, 500);
+    fill_and_delete(pool(32).on(fabric), 20, records, 500);
+    queue(pool(32).on(fabric), records, 500);
 }
 
-#[test]
-fn large_values_run_in_a_pool_of_twice_their_size() {
-    fill_and_delete(pool(96), 20, 48 * MIB / 100_000, 100_000);
-    queue(pool(96), 48 * MIB / 100_000, 100_000);
+fn large_values_run_in_a_pool_of_twice_their_size(fabric: FabricKind) {
+    fill_and_delete(pool(96).on(fabric), 20, 48 * MIB / 100_000, 100_000);
+    queue(pool(96).on(fabric), 48 * MIB / 100_000, 100_000);
 }
 
 #[cfg(feature = "verbs")]
@@ -78,14 +83,12 @@ fn regions_change_their_use(fabric: FabricKind, records: u64) {
     assert_eq!(regions(&client), 1);
 }
 
-#[test]
-fn an_empty_region_goes_back_to_the_pool_and_takes_another_use() {
-    regions_change_their_use(FabricKind::Shm, 20_000);
+fn an_empty_region_goes_back_to_the_pool_and_takes_another_use(fabric: FabricKind) {
+    regions_change_their_use(fabric, 20_000);
 }
 
-#[test]
-fn a_server_that_joins_takes_the_new_nodes() {
-    let mut cluster = Setup::new(2, Durability::None).start();
+fn a_server_that_joins_takes_the_new_nodes(fabric: FabricKind) {
+    let mut cluster = Setup::new(2, Durability::None).on(fabric).start();
     load(&connect(&cluster), (0..30_000).map(random_key));
     cluster.add_memserver();
     let client = connect(&cluster);
