@@ -37,6 +37,8 @@ pub trait File: Send + Sync {
     fn truncate(&self, bytes: u64) -> io::Result<()>;
     /// Makes the contents and the size durable.
     fn sync(&self) -> io::Result<()>;
+    /// Says that the contents need not stay in memory.
+    fn evict(&self) {}
 }
 
 /// A real folder, private to its owner and locked against other processes.
@@ -145,5 +147,9 @@ impl File for OpenFile {
 
     fn sync(&self) -> io::Result<()> {
         if self.is_scratch { Ok(()) } else { self.file.sync_data() }
+    }
+
+    fn evict(&self) {
+        let _ = rustix::fs::fadvise(&self.file, 0, None, rustix::fs::Advice::DontNeed);
     }
 }

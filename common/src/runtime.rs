@@ -32,6 +32,10 @@ pub trait Runtime: Send + Sync {
     fn spawn_boxed(&self, task: BoxFuture<()>);
     /// Runs a job where it may block.
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
+    /// Runs a long job that may block, and that is to get less of a busy CPU than other work.
+    fn spawn_humble(&self, job: Box<dyn FnOnce() + Send>) {
+        self.spawn_blocking(job);
+    }
     /// A number that nobody can predict.
     fn random(&self) -> u64;
     /// A cheap random number, for spreading retries.
@@ -54,9 +58,20 @@ impl dyn Runtime {
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
     {
-        let (sender, receiver) = oneshot::channel();
-        self.spawn_blocking(Box::new(move || drop(sender.send(job()))));
-        async { receiver.await.expect("a blocking job does not panic") }
+        let (job, outcome) = with_outcome(job);
+        self.spawn_blocking(job);
+        outcome
+    }
+
+    /// Like `unblock`, through [`Runtime::spawn_humble`].
+    pub fn unblock_humbly<T, F>(&self, job: F) -> impl Future<Output = T> + Send + use<T, F>
+    where
+        T: Send + 'static,
+        F: FnOnce() -> T + Send + 'static,
+    {
+        let (job, outcome) = with_outcome(job);
+        self.spawn_humble(job);
+        outcome
     }
 
     /// The output of `future`, or `None` if `limit` passes first.
@@ -66,4 +81,15 @@ impl dyn Runtime {
             Either::Right(_) => None,
         }
     }
+}
+
+fn with_outcome<T, F>(job: F) -> (Box<dyn FnOnce() + Send>, impl Future<Output = T> + Send)
+where
+    T: Send + 'static,
+    F: FnOnce() -> T + Send + 'static,
+{
+    let (sender, receiver) = oneshot::channel();
+    (Box::new(move || drop(sender.send(job()))), async {
+        receiver.await.expect("a blocking job does not panic")
+    })
 }

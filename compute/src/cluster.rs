@@ -35,7 +35,8 @@ pub struct Cluster {
     pub cache: Cache,
     pub tallies: Tallies,
     pub convoys: Convoys,
-    pub gathers_puts: bool,
+    /// Whether saving round trips is worth some more work.
+    pub gathers: bool,
     pub queues: LeafQueues,
     pub postponed_merges: PostponedMerges,
     pub spares: Spares,
@@ -74,7 +75,7 @@ impl Cluster {
             fabric,
             id: described.id,
             settings: described.settings,
-            gathers_puts: options.gathers_on_shm
+            gathers: options.gathers_on_shm
                 || options.fabric.unwrap_or(described.settings.fabric) != FabricKind::Shm,
             cache: Cache::new(options.cache_bytes)?,
             options,

@@ -23,8 +23,8 @@ pub struct Options {
     pub timeout: Duration,
     /// Whether this client helps to find memory that dead clients leaked, and expired keys. Short-lived ones should not.
     pub sweeps: bool,
-    /// Whether plain puts that one thread has in flight together share batches on `shm`, as they do on other
-    /// fabrics. That saves round trips and log records, but there it takes more time than it saves.
+    /// Whether plain puts that one thread has in flight share batches on `shm`, and a scan reads leaves ahead,
+    /// as on other fabrics. That saves round trips and log records, but there it takes more time than it saves.
     pub gathers_on_shm: bool,
 }
 

@@ -160,7 +160,7 @@ impl Op<'_> {
         if let (Condition::Settled, Some(item)) = (&condition, &item)
             && item.attributes == Attributes::default()
             && self.is_inline(*item)
-            && (!self.cluster.gathers_puts || self.cluster.convoys.is_alone().await)
+            && (!self.cluster.gathers || self.cluster.convoys.is_alone().await)
             && let Some(outcome) = self.put_warm(key, item.value).await
         {
             let outcome = outcome?;
@@ -196,6 +196,11 @@ impl Op<'_> {
         if header.candidates(geometry.fingerprint(key)) != Some(aim.slots) {
             self.cluster.cache.directories.note(header);
             return None;
+        }
+        if aim.slots.is_empty() {
+            // A new entry mostly goes below the lowest.
+            let floor = header.slots().next_back().map_or(geometry.node_bytes, Slot::offset);
+            session.link.prefetch(aim.leaf.offset() + floor.saturating_sub(bytes) as u64, bytes);
         }
         let (shape, old) = (&header.shape, entry_of(batch.bytes(), &aim, key));
         let is_plain = shape.height == 0

@@ -7,7 +7,7 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-pub use cpu::prefetch;
+pub use cpu::{prefetch, stream};
 
 /// Starts to load the first cache lines of `value`, so that the misses of several values overlap.
 #[inline]
@@ -71,7 +71,7 @@ pub fn write(shared: &[AtomicU64], from: &[u8]) {
 #[cfg(target_arch = "x86_64")]
 mod cpu {
     use std::arch::asm;
-    use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_prefetch};
+    use std::arch::x86_64::{__m128i, _MM_HINT_T0, _mm_prefetch, _mm_sfence, _mm_stream_si128};
     use std::mem::transmute;
 
     use super::{Pair, Word};
@@ -79,6 +79,9 @@ mod cpu {
     const LINE_BYTES: usize = 64;
     /// Past this the hardware's own prefetcher has caught on.
     const PREFETCH_BYTES_MAX: usize = 512;
+
+    #[repr(C, align(64))]
+    struct Line([__m128i; 4]);
 
     #[inline]
     pub(super) fn load(pair: &Pair) -> [Word; 2] {
@@ -106,6 +109,24 @@ mod cpu {
             unsafe { _mm_prefetch::<_MM_HINT_T0>(start.wrapping_add(offset).cast()) };
         }
     }
+
+    /// Copies past the CPU's cache, which saves reading the lines that are to be overwritten.
+    pub fn stream(into: &mut [u8], from: &[u8]) {
+        // SAFETY: any bits are valid both as bytes and as vectors.
+        let (head, lines, tail) = unsafe { into.align_to_mut::<Line>() };
+        let (from_head, from) = from.split_at(head.len());
+        let (from_lines, from_tail) = from.split_at(size_of_val(lines));
+        head.copy_from_slice(from_head);
+        tail.copy_from_slice(from_tail);
+        for (line, from) in lines.iter_mut().zip(from_lines.as_chunks::<LINE_BYTES>().0) {
+            for (into, from) in line.0.iter_mut().zip(from.as_chunks::<16>().0) {
+                // SAFETY: the place is aligned and ours, and nothing touches it again before the fence.
+                unsafe { _mm_stream_si128(into, transmute::<[u8; 16], __m128i>(*from)) };
+            }
+        }
+        // SAFETY: every x86-64 has the instruction.
+        unsafe { _mm_sfence() };
+    }
 }
 
 #[cfg(not(target_arch = "x86_64"))]
@@ -124,4 +145,21 @@ mod cpu {
 
     #[inline]
     pub fn prefetch(_start: *const u8, _len: usize) {}
+
+    pub fn stream(into: &mut [u8], from: &[u8]) {
+        into.copy_from_slice(from);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn streaming_copies_just_its_bytes_at_any_alignment() {
+        let from = Vec::from_iter(1..=255);
+        for (start, len) in (0..64).flat_map(|start| (0..255).map(move |len| (start, len))) {
+            let mut into = [0; 320];
+            super::stream(&mut into[start..][..len], &from[255 - len..]);
+            assert_eq!(into[..], [&[0; 64][..start], &from[255 - len..], &[0; 320][start + len..]].concat());
+        }
+    }
 }

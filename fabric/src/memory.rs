@@ -57,7 +57,8 @@ impl Memory {
     }
 
     /// Asks for transparent huge pages. Without them everything works, with more TLB misses.
-    pub(crate) fn prefer_huge_pages(self) -> Self {
+    #[must_use]
+    pub fn prefer_huge_pages(self) -> Self {
         let _ = self.reserved.advise(Advice::HugePage);
         self
     }

@@ -7,7 +7,10 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
-use crate::Memory;
+use crate::{Memory, copy};
+
+/// Less than this may well be read again from the cache of the CPU that wrote it.
+const STREAM_BYTES_MIN: usize = 1 << 20;
 
 /// Bytes of a server's memory that nobody changes while this lives. See [`Link::view`](crate::Link::view).
 #[derive(Clone)]
@@ -45,6 +48,13 @@ impl AsRef<[u8]> for View {
 
 /// Bytes of a server's memory that only the holder touches. See [`Link::view_mut`](crate::Link::view_mut).
 pub struct ViewMut(pub(crate) View);
+
+impl ViewMut {
+    /// Like `copy_from_slice`, and faster for many bytes that this thread will not read.
+    pub fn fill_from(&mut self, bytes: &[u8]) {
+        if bytes.len() < STREAM_BYTES_MIN { self.copy_from_slice(bytes) } else { copy::stream(self, bytes) }
+    }
+}
 
 impl Deref for ViewMut {
     type Target = [u8];

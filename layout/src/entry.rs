@@ -130,12 +130,12 @@ impl<'a> Entry<'a> {
     }
 
     /// Finds the fields without proving them. Only for images that were validated before.
-    #[inline]
+    #[inline(always)]
     pub fn parse_unchecked(image: &'a [u8], slot: Slot) -> Option<Self> {
         Self::fields(image.get(slot.range())?, slot)
     }
 
-    #[inline]
+    #[inline(always)]
     fn fields(bytes: &'a [u8], slot: Slot) -> Option<Self> {
         if bytes.len() < HEAD_BYTES {
             return None;
@@ -149,6 +149,16 @@ impl<'a> Entry<'a> {
         let stored = Stored { form: Form((lengths & 0x1ff) as u16), bytes: &rest[..stored_bytes] };
         Some(Self { key, stored, stamp: Stamp(word_at(bytes, 8)), slot, check: word_at(bytes, 0) })
     }
+}
+
+/// The key alone of an entry that was validated before.
+#[inline(always)]
+pub(crate) fn key(image: &[u8], slot: Slot) -> &[u8] {
+    let Some((head, rest)) = image.get(slot.offset()..).and_then(<[u8]>::split_first_chunk::<HEAD_BYTES>)
+    else {
+        return &[];
+    };
+    rest.get(..(u32::from_le_bytes(array_at(head, 16)) >> 21) as usize).unwrap_or_default()
 }
 
 /// Fills `out`, which has the entry's size, and returns the check.

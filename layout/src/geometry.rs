@@ -82,6 +82,6 @@ impl Geometry {
     /// The bits of a key's hash that its slot holds.
     #[inline]
     pub fn fingerprint(&self, key: &[u8]) -> u16 {
-        (xxhash_rust::xxh3::xxh3_64(key) & ((1 << self.fingerprint_bits) - 1)) as u16
+        (twox_hash::XxHash3_64::oneshot(key) & ((1 << self.fingerprint_bits) - 1)) as u16
     }
 }

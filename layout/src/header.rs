@@ -114,7 +114,7 @@ impl Shape<'_> {
         self.right.map_or(&[], |right| right.fence)
     }
 
-    fn slots_start(&self) -> usize {
+    pub(crate) fn slots_start(&self) -> usize {
         FIXED_BYTES + self.low.len() + self.high().len()
     }
 
@@ -271,8 +271,13 @@ impl<'a> Header<'a> {
 
     /// The directory, by falling offset.
     #[inline]
-    pub fn slots(&self) -> impl ExactSizeIterator<Item = Slot> + Clone + use<'a> {
+    pub fn slots(&self) -> impl ExactSizeIterator<Item = Slot> + DoubleEndedIterator + Clone + use<'a> {
         self.slots.as_chunks().0.iter().map(|bytes| Slot::from_bytes(*bytes))
+    }
+
+    #[inline]
+    pub(crate) fn slot(&self, index: usize) -> Slot {
+        Slot::from_bytes(self.slots.as_chunks().0[index])
     }
 
     /// The slots with this fingerprint, unless there are too many.

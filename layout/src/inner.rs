@@ -233,9 +233,8 @@ impl Keys {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{
-        Form, Geometry, NODE_BYTES, Op, Ops, RecordWriter, Rewrite, Stamp, Stored, TreeId, write_node,
-    };
+    use crate::node::image_of;
+    use crate::{Form, Rewrite, Stored, TreeId};
 
     fn inner_of(separators: &[Vec<u8>]) -> Inner {
         let node = NodeRef::built_in_root(1, TreeId::DEFAULT);
@@ -243,14 +242,8 @@ mod tests {
         let entries = Vec::from_iter(
             separators.iter().map(|key| (&key[..], Stored { form: Form::CHILD, bytes: &pointer })),
         );
-        let (mut buffer, mut image) = ([0; 2 * NODE_BYTES], [0; NODE_BYTES]);
-        let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
-        let shape = Shape { height: 1, ..Shape::EMPTY_ROOT };
-        write_node(&mut record, &Geometry::STANDARD, node, &Rewrite { shape, entries: &entries });
-        for op in Ops::new(record.ops(), u64::MAX) {
-            let Ok(Op::Write { offset, bytes }) = op else { panic!("{op:?}") };
-            image[offset as usize..][..bytes.len()].copy_from_slice(bytes);
-        }
+        let image =
+            image_of(node, &Rewrite { shape: Shape { height: 1, ..Shape::EMPTY_ROOT }, entries: &entries });
         Inner::new(&Node::parse(&image, node).unwrap()).unwrap()
     }
 

@@ -13,6 +13,7 @@ mod header;
 mod inner;
 mod keys;
 mod node;
+mod order;
 mod patch;
 mod record;
 mod server_map;

@@ -4,8 +4,8 @@
 //! from different moments. The header's digest rules that out.
 
 use crate::{
-    Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable,
-    common_prefix, entry, entry_bytes, head,
+    Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable, entry,
+    entry_bytes,
 };
 
 /// A header with exactly the entries that belong to it.
@@ -13,18 +13,29 @@ use crate::{
 pub struct Node<'a> {
     /// The header.
     pub header: Header<'a>,
-    image: &'a [u8],
+    pub(crate) image: &'a [u8],
 }
 
 impl<'a> Node<'a> {
     /// Validates a local copy of a node.
     pub fn parse(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
+        Self::parse_beside(image, node, |_| ())
+    }
+
+    /// Like [`Self::parse`]. `progress` is told each entry's size, so that it can prefetch at the same pace.
+    #[inline]
+    pub fn parse_beside(
+        image: &'a [u8],
+        node: NodeRef,
+        mut progress: impl FnMut(usize),
+    ) -> Result<Self, Unreadable> {
         let header = Header::parse(image, node).map_err(|why| match why {
             Unreadable::Short(_) => Unreadable::Torn,
             other => other,
         })?;
         let mut digest = 0u64;
         for slot in header.slots() {
+            progress(slot.bytes());
             let bytes = image.get(slot.range()).ok_or(Unreadable::Torn)?;
             let entry = Entry::parse_seeded(bytes, slot, header.shape.entry_seed(node, slot.offset()));
             digest = digest.wrapping_add(entry.ok_or(Unreadable::Torn)?.check);
@@ -46,18 +57,6 @@ impl<'a> Node<'a> {
     /// The entry of `key`.
     pub fn find(&self, key: &[u8]) -> Option<Entry<'a>> {
         self.entries().find(|entry| entry.key == key)
-    }
-
-    /// The keys and what is stored under them, in key order.
-    pub fn sorted(&self) -> Vec<(&'a [u8], Stored<'a>)> {
-        let shape = &self.header.shape;
-        // Comparing eight bytes past what all the keys share is quicker than comparing keys.
-        let shared = shape.right.map_or(0, |right| common_prefix(shape.low, right.fence));
-        let entries: Vec<_> = self.entries().map(|entry| (entry.key, entry.stored)).collect();
-        let mut order: Vec<_> =
-            entries.iter().map(|entry| (head(entry.0.get(shared..).unwrap_or_default()), entry)).collect();
-        order.sort_unstable_by(|(a, first), (b, second)| a.cmp(b).then_with(|| first.0.cmp(second.0)));
-        order.into_iter().map(|(_, &entry)| entry).collect()
     }
 }
 
@@ -114,4 +113,19 @@ pub fn write_node(record: &mut RecordWriter<'_>, geometry: &Geometry, node: Node
         slots[index] = slot;
     }
     shape.encode(record.bytes_mut(header_at), node, stamp, digest, &slots[..contents.entries.len()]);
+}
+
+/// The bytes of a node that is at offset 0.
+#[cfg(test)]
+pub(crate) fn image_of(node: NodeRef, contents: &Rewrite<'_>) -> Vec<u8> {
+    use crate::{NODE_BYTES, Op, Ops, Stamp};
+
+    let (mut buffer, mut image) = ([0; 2 * NODE_BYTES], vec![0; NODE_BYTES]);
+    let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
+    write_node(&mut record, &Geometry::STANDARD, node, contents);
+    for op in Ops::new(record.ops(), u64::MAX) {
+        let Ok(Op::Write { offset, bytes }) = op else { panic!("{op:?}") };
+        image[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+    }
+    image
 }

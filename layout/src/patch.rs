@@ -4,8 +4,13 @@
 //! writes go in this order: wipe the entries that retire, then the header, then the new entries. A
 //! reader that meets a gap between the steps sees something invalid, and tries again.
 
-use crate::header::VOLATILE_END;
-use crate::{Entry, Geometry, Header, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, entry, entry_bytes};
+use std::ops::Range;
+
+use crate::header::{FIXED_BYTES, VOLATILE_END};
+use crate::{
+    Entry, Geometry, Header, NODE_BYTES, RecordWriter, SLOT_BYTES, SLOTS_MAX, Shape, Slot, Stored, entry,
+    entry_bytes,
+};
 
 /// One key's change. The keys of a patch are distinct.
 #[derive(Clone, Copy, Debug)]
@@ -113,14 +118,37 @@ impl<'a> Patch<'a> {
         }
     }
 
-    /// Logs the header, then the new entries.
+    /// Logs what changes of the header, then the new entries.
     pub fn write(&self, record: &mut RecordWriter<'_>) {
         let (node, stamp) = (self.header.node, record.stamp());
-        let header_at = match &self.moved {
-            Some(moved) => record.write(node.offset(), self.shape.header_bytes(moved.count)),
-            None => record.write(node.offset() + 8, VOLATILE_END - 8),
+        let Some(moved) = &self.moved else {
+            let place = record.write(node.offset() + 8, VOLATILE_END - 8);
+            let digest = self.write_entries(record);
+            return self.header.restamp(record.bytes_mut(place), stamp, digest);
         };
-        let mut digest = self.header.digest;
+        let parts = self.changed_parts(moved.slots());
+        let places = parts.clone().map(|part| record.write(node.offset() + part.start as u64, part.len()));
+        let (digest, len) = (self.write_entries(record), parts[1].end);
+        // Clearing room for the largest header would take longer than encoding a typical one.
+        let header = if len <= 512 { &mut [0; 512][..len] } else { &mut [0; NODE_BYTES][..len] };
+        self.shape.encode(header, node, stamp, digest, moved.slots());
+        for (part, place) in parts.into_iter().zip(places) {
+            record.bytes_mut(place).copy_from_slice(&header[part]);
+        }
+    }
+
+    /// The header's fixed fields, and its directory from the first slot that differs. An insert mostly adds
+    /// a last slot.
+    fn changed_parts(&self, slots: &[Slot]) -> [Range<usize>; 2] {
+        let kept = self.header.slots().zip(slots).take_while(|(old, new)| old == *new).count();
+        let first_word = (self.shape.slots_start() + kept * SLOT_BYTES) / 8;
+        [8..FIXED_BYTES, first_word * 8..self.shape.header_bytes(slots.len())]
+    }
+
+    /// Returns the node's new digest.
+    #[inline(always)]
+    fn write_entries(&self, record: &mut RecordWriter<'_>) -> u64 {
+        let (node, stamp, mut digest) = (self.header.node, record.stamp(), self.header.digest);
         for (index, edit) in self.edits.iter().enumerate() {
             digest = digest.wrapping_sub(edit.old.map_or(0, |old| old.check));
             let place = self.moved.as_ref().map(|moved| moved.places[index]).or(edit.kept_slot());
@@ -131,11 +159,7 @@ impl<'a> Patch<'a> {
                 digest = digest.wrapping_add(check);
             }
         }
-        let out = record.bytes_mut(header_at);
-        match &self.moved {
-            Some(moved) => self.shape.encode(out, node, stamp, digest, moved.slots()),
-            None => self.header.restamp(out, stamp, digest),
-        }
+        digest
     }
 }
 

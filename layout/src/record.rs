@@ -246,7 +246,7 @@ impl<'a> Ops<'a> {
         self.take(8).map(|bytes| word_at(bytes, 0))
     }
 
-    #[inline]
+    #[inline(always)]
     fn op(&mut self) -> Option<Op<'a>> {
         let word = self.word()?;
         let (kind, len, offset) = (word >> 60, (word >> 38 & 0x3f_ffff) * 8, (word & 0x3f_ffff_ffff) * 8);
@@ -275,7 +275,7 @@ impl<'a> Ops<'a> {
 impl<'a> Iterator for Ops<'a> {
     type Item = Result<Op<'a>, BadRecord>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Self::Item> {
         if self.rest.is_empty() {
             return None;

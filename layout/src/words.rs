@@ -37,7 +37,7 @@ pub const fn mix(word: u64) -> u64 {
 /// The seed is folded in afterwards because seeded XXH3 derives a new secret for every long input.
 #[inline]
 pub fn checksum(bytes: &[u8], seed: u64) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(bytes) ^ mix(seed)
+    twox_hash::XxHash3_64::oneshot(bytes) ^ mix(seed)
 }
 
 /// The checksum that the same bytes have under another seed.

@@ -171,6 +171,13 @@ impl Journal {
         }
     }
 
+    /// Frees the page cache of a checkpoint file that is about to be replaced, so that the new one can have it.
+    pub fn evict_file(&self, key: u32, file: FileRef) {
+        if let Ok(file) = self.files.disk.open(&file_name(key, file)) {
+            file.evict();
+        }
+    }
+
     /// Writes and syncs a checkpoint file. It is an orphan until [`Self::commit_checkpoint`] names it.
     pub fn write_file(&mut self, key: u32, body: &[u8]) -> Result<FileRef> {
         let mut file = FileRef { number: self.take_number(), check: 0 };

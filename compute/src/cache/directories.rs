@@ -21,6 +21,7 @@ pub struct Directories {
     shard_budget_bytes: AtomicUsize,
 }
 
+#[derive(PartialEq, Eq)]
 pub struct Fill {
     pub entries: usize,
     pub header_bytes: usize,

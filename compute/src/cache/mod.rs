@@ -77,6 +77,12 @@ impl Routes<'_> {
         Some(inner)
     }
 
+    /// The parent of leaves that cached nodes alone lead to, if it is cached itself.
+    #[inline]
+    pub fn parent_of(&self, root: NodeRef, target: Target<'_>) -> Option<&Inner> {
+        self.descend(root, 0, target).filter(|inner| inner.height == 1)
+    }
+
     /// The first half of finding a key. Doing it for many keys before the second lets their misses overlap.
     #[inline(always)]
     pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
@@ -122,11 +128,6 @@ impl Cache {
             return (inner.height == height).then_some((root, root.address));
         }
         Some((inner.child(inner.find(target)?), inner.node.address))
-    }
-
-    /// The node at `height` that cached nodes alone lead to, if it is cached itself.
-    pub fn inner_toward(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<Inner> {
-        self.routes().descend(root, height - 1, target).filter(|inner| inner.height == height).cloned()
     }
 
     pub fn inner(&self, node: NodeRef) -> Option<Inner> {

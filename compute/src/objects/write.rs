@@ -94,7 +94,7 @@ impl Op<'_> {
         if !self.is_logged()
             && let Some(mut view) = place.session().link.view_mut(place.offset, bytes.len())
         {
-            view.copy_from_slice(bytes);
+            view.fill_from(bytes);
             return Ok(());
         }
         for (offset, part) in by_region(place.offset, bytes.len()) {

@@ -17,6 +17,8 @@ use tokio::sync::oneshot;
 use super::Session;
 
 const RANGES_MAX: usize = 128;
+const LEAVES: Pool = Pool::Nodes(Band::Leaf);
+const LEAF_LEASE_BYTES_MAX: u64 = 64 * NODE_BYTES as u64;
 /// Callers have their own deadlines, and heartbeats notice a dead server.
 const LEASE_LIMIT: Duration = Duration::from_secs(600);
 
@@ -80,6 +82,9 @@ impl Session {
         limit: Duration,
     ) -> Result<Option<Leasehold>> {
         if let Some(place) = self.take(pool, bytes, Vec::new()) {
+            if pool == LEAVES {
+                self.lease_leaves_ahead();
+            }
             return Ok(Some(place));
         }
         let (want_bytes, scraps) = {
@@ -87,7 +92,7 @@ impl Session {
 
             let most = match pool {
                 Pool::Extents => 1 << 20,
-                Pool::Nodes(Band::Leaf) => 64 * NODE_BYTES as u64,
+                LEAVES => LEAF_LEASE_BYTES_MAX,
                 Pool::Nodes(_) => NODE_BYTES as u64,
             };
             stock.last_want_bytes = (2 * stock.last_want_bytes).min(most).max(bytes);
@@ -99,18 +104,39 @@ impl Session {
         // The reply is awaited in the background, so that a late one still reaches the stock.
         let (session, (done, leased)) = (self.clone(), oneshot::channel());
         self.runtime.spawn(async move {
-            let leased = session
-                .caller
-                .call(Lease { pool, min_bytes: bytes, want_bytes, is_last_resort }, LEASE_LIMIT)
-                .await;
-            let _ = done.send(leased.map(|leased| {
-                *session.usage.lock() = leased.usage;
-                session.take(pool, bytes, leased.ranges)
-            }));
+            let leased = session.lease(Lease { pool, min_bytes: bytes, want_bytes, is_last_resort }).await;
+            let _ = done.send(leased.map(|ranges| session.take(pool, bytes, ranges)));
         });
         let slow =
             || ErrorKind::Unavailable.because(format_args!("{} did not lend memory in time", self.server));
         self.runtime.within(limit, leased).await.and_then(|leased| leased.ok()).ok_or_else(slow)?
+    }
+
+    async fn lease(&self, lease: Lease) -> Result<Vec<Range<u64>>> {
+        let leased = self.caller.call(lease, LEASE_LIMIT).await?;
+        *self.usage.lock() = leased.usage;
+        Ok(leased.ranges)
+    }
+
+    /// Asks for a bulk load's next lease when half of the last is left, so that no split waits for a busy server.
+    fn lease_leaves_ahead(self: &Arc<Self>) {
+        let want_bytes = LEAF_LEASE_BYTES_MAX;
+        {
+            let stock = &mut self.leases.lock().0[LEAVES.index()];
+            let left: u64 = stock.ranges.iter().map(|range| range.end - range.start).sum();
+            if stock.last_want_bytes < want_bytes || left != want_bytes / 2 {
+                return;
+            }
+        }
+        let session = self.clone();
+        self.runtime.spawn(async move {
+            let lease =
+                Lease { pool: LEAVES, min_bytes: NODE_BYTES as u64, want_bytes, is_last_resort: false };
+            // After a failure, the split that finds the stock empty asks again and learns why.
+            if let Ok(ranges) = session.lease(lease).await {
+                session.leases.lock().0[LEAVES.index()].ranges.extend(ranges);
+            }
+        });
     }
 
     /// Adds `more` to the stock, and takes from it in the same step.

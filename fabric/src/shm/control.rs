@@ -55,7 +55,7 @@ impl ControlPage {
     pub fn create(name: &str) -> Result<Self, FabricError> {
         let folder =
             Some(PathBuf::from("/dev/shm")).filter(|shm| shm.is_dir()).unwrap_or_else(std::env::temp_dir);
-        let family = format!("{PREFIX}{:016x}-", xxhash_rust::xxh3::xxh3_64(name.as_bytes()));
+        let family = format!("{PREFIX}{:016x}-", twox_hash::XxHash3_64::oneshot(name.as_bytes()));
         clear_old_pages(&folder, &family).attempting(format_args!(
             "shut out the clients of an earlier server through {}",
             folder.display()

@@ -34,7 +34,7 @@ fn a_new_host_shuts_out_the_clients_of_one_that_never_cleaned_up() {
 fn the_control_page_is_private_and_goes_with_its_host() {
     use std::os::unix::fs::PermissionsExt;
     let options = options(Shm);
-    let family = format!("{:016x}", xxhash_rust::xxh3::xxh3_64(options.name.as_bytes()));
+    let family = format!("{:016x}", twox_hash::XxHash3_64::oneshot(options.name.as_bytes()));
     let modes = || -> Vec<u32> {
         let files = std::fs::read_dir("/dev/shm").unwrap().flatten();
         let pages = files.filter(|file| file.file_name().to_string_lossy().contains(&family));

@@ -5,11 +5,14 @@ use std::collections::BTreeSet;
 use farleaf_common::journal::Journal;
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_fabric::Memory;
+use farleaf_layout::REGION_BYTES;
 
 use super::image::{Image, read_frame};
 
-/// Bounds a checkpoint's memory to 256 MiB, at the price of reading the log once for each group.
-const REGIONS_PER_PASS: usize = 16;
+/// The log is read once for each group of regions. So a checkpoint needs 256 MiB, or an eighth of what has
+/// changed if that is more, and its time grows no faster than the server does.
+const REGIONS_PER_PASS_MIN: usize = 16;
+const PASSES_MAX: usize = 8;
 
 pub fn run(journal: &mut Journal, data_bytes: u64) -> Result<()> {
     fold(journal, data_bytes).inspect(|()| Mark::Checkpoint.hit()).inspect_err(|_| {
@@ -25,29 +28,43 @@ fn fold(journal: &mut Journal, data_bytes: u64) -> Result<()> {
         ring_end = ring_end.max(read_frame(frame, data_bytes, |region, _| _ = changed.insert(region))?);
         Ok(())
     })?;
+    let changed = Vec::from_iter(changed);
+    let per_pass = changed.len().div_ceil(PASSES_MAX).max(REGIONS_PER_PASS_MIN);
+    let scratch = scratch(per_pass, journal.sealed_bytes())?;
     let (mut files, mut body) = (journal.files().clone(), Vec::new());
-    for group in Vec::from_iter(changed).chunks(REGIONS_PER_PASS) {
-        let scratch = Memory::anonymous(data_bytes).map_err(|error| ErrorKind::Setup.because(error))?;
-        let mut image = Image::new(&scratch);
-        for &region in group {
+    for group in changed.chunks(per_pass) {
+        let mut images = Vec::new();
+        for (&region, place) in group.iter().zip(0..) {
+            let mut image = Image::of_region(&scratch, region, place);
             if let Some(file) = files.remove(&region) {
                 journal.read_file(region, file, |body| image.load(region, data_bytes, body))?;
+                journal.evict_file(region, file);
             }
+            images.push(image);
         }
         let in_group = group[0]..=group[group.len() - 1];
         journal.read_sealed(|frame| {
             let apply = |region, op| {
                 if in_group.contains(&region) {
-                    image.apply(region, op);
+                    images[group.partition_point(|&other| other < region)].apply(region, op);
                 }
             };
             read_frame(frame, data_bytes, apply).map(drop)
         })?;
-        for &region in group {
+        for (&region, mut image) in group.iter().zip(images) {
             if image.encode(region, &mut body) {
+                image.erase(region);
                 files.insert(region, journal.write_file(region, &body)?);
             }
         }
     }
     journal.commit_checkpoint(files, &ring_end)
+}
+
+/// Every pass uses the same memory, since faulting it in costs more than filling it.
+fn scratch(regions: usize, log_bytes: u64) -> Result<Memory> {
+    let memory =
+        Memory::anonymous(regions as u64 * REGION_BYTES).map_err(|error| ErrorKind::Setup.because(error))?;
+    // A short log may touch only a few small pages.
+    Ok(if log_bytes > REGION_BYTES { memory.prefer_huge_pages() } else { memory })
 }

@@ -45,6 +45,8 @@ pub fn read_frame<'a>(
 
 pub struct Image<'a> {
     memory: &'a Memory,
+    /// How far below its place in the server's memory each byte is kept.
+    shift: u64,
     /// The pages that may hold something, for each region that has contents.
     written: BTreeMap<u32, Box<PageBits>>,
     pub allocations: BTreeMap<u64, Allocation>,
@@ -66,7 +68,12 @@ fn pages(region: u32, bits: &PageBits) -> impl Iterator<Item = (usize, u64)> {
 impl<'a> Image<'a> {
     /// An empty image in `memory`, which is all zeros.
     pub fn new(memory: &'a Memory) -> Self {
-        Self { memory, written: BTreeMap::new(), allocations: BTreeMap::new() }
+        Self { memory, shift: 0, written: BTreeMap::new(), allocations: BTreeMap::new() }
+    }
+
+    /// An empty image of `region` alone, in the place of a region that is no later. That place is all zeros.
+    pub fn of_region(memory: &'a Memory, region: u32, place: u32) -> Self {
+        Self { shift: start_of(region - place), ..Self::new(memory) }
     }
 
     pub fn load(&mut self, region: u32, data_bytes: u64, file: &[u8]) -> Result<(), String> {
@@ -84,7 +91,7 @@ impl<'a> Image<'a> {
             return Err("its contents do not fit its region".to_owned());
         }
         for ((_, offset), page) in pages(region, bits).zip(contents.chunks(PAGE_BYTES)) {
-            self.memory.write(offset, page);
+            self.memory.write(offset - self.shift, page);
         }
         self.written.insert(region, Box::new(*bits));
         self.allocations.extend(allocations.into_iter().map(|allocation| (allocation.offset, allocation)));
@@ -94,13 +101,13 @@ impl<'a> Image<'a> {
     pub fn apply(&mut self, region: u32, op: Op<'_>) {
         match op {
             Op::Write { offset, bytes } => {
-                self.memory.write(offset, bytes);
+                self.memory.write(offset - self.shift, bytes);
                 let (start, bits) = ((offset % REGION_BYTES) as usize, self.touch(region));
                 for page in start / PAGE_BYTES..(start + bytes.len()).div_ceil(PAGE_BYTES) {
                     bits[page / 8] |= 1 << (page % 8);
                 }
             }
-            Op::Zero { offset, len } => self.memory.zero(offset, len),
+            Op::Zero { offset, len } => self.memory.zero(offset - self.shift, len),
             Op::Claim(allocation) => {
                 self.touch(region);
                 self.allocations.insert(allocation.offset, allocation);
@@ -111,12 +118,15 @@ impl<'a> Image<'a> {
                     self.allocations.remove(&offset);
                 }
             }
-            Op::Release { .. } => {
-                if let Some(bits) = self.written.remove(&region) {
-                    pages(region, &bits).for_each(|(_, offset)| self.memory.zero(offset, PAGE_BYTES));
-                }
-            }
+            Op::Release { .. } => self.erase(region),
             Op::Locked { .. } | Op::Retain { .. } => {}
+        }
+    }
+
+    /// Makes a region all zeros again.
+    pub fn erase(&mut self, region: u32) {
+        if let Some(bits) = self.written.remove(&region) {
+            pages(region, &bits).for_each(|(_, offset)| self.memory.zero(offset - self.shift, PAGE_BYTES));
         }
     }
 
@@ -135,7 +145,7 @@ impl<'a> Image<'a> {
         file.resize(bits_start + size_of::<PageBits>(), 0);
         let mut contents = [0; PAGE_BYTES];
         for (page, offset) in pages(region, written) {
-            self.memory.read(offset, &mut contents);
+            self.memory.read(offset - self.shift, &mut contents);
             if contents != [0; PAGE_BYTES] {
                 file[bits_start + page / 8] |= 1 << (page % 8);
                 file.extend_from_slice(&contents);

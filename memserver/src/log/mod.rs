@@ -177,7 +177,7 @@ impl Log {
         }
         let sealed_bytes = journal.sealed_bytes();
         self.shared.state.lock().status.is_checkpointing = true;
-        let folder = Folder::Checkpointing(Box::pin(runtime.unblock(move || {
+        let folder = Folder::Checkpointing(Box::pin(runtime.unblock_humbly(move || {
             let outcome = checkpoint::run(&mut journal, data_bytes);
             (journal, outcome)
         })));

@@ -18,7 +18,7 @@ impl Scope {
     /// Of a database, or of one of its keys.
     pub fn new(database: u8, key: Option<&[u8]>) -> Self {
         let seed = u64::from(database) << 1 | u64::from(key.is_some());
-        Self(xxhash_rust::xxh3::xxh3_64_with_seed(key.unwrap_or_default(), seed).to_be_bytes())
+        Self(twox_hash::XxHash3_64::oneshot_with_seed(seed, key.unwrap_or_default()).to_be_bytes())
     }
 }
 
@@ -45,7 +45,8 @@ impl View {
             ([&scope.0, position].concat(), self.store.config.cursor_life.as_millis() as u64);
         let (needed_ms, mut seed) = (now_ms() as u64 + life_ms, 0);
         loop {
-            let cursor = (xxhash_rust::xxh3::xxh3_64_with_seed(&record, seed) >> (64 - CURSOR_BITS)).max(1);
+            let cursor =
+                (twox_hash::XxHash3_64::oneshot_with_seed(seed, &record) >> (64 - CURSOR_BITS)).max(1);
             let observed = self.hidden.observe(cursor_key(cursor)).await?;
             match &observed.item {
                 Some(other) if other.value != record => seed += 1,

@@ -99,7 +99,7 @@ impl Store {
 
     /// Lets this server's writers of the same keys go one by one, where they would undo each other's work.
     pub async fn take_turns(&self, keys: &[&[u8]]) -> Vec<MutexGuard<'_, ()>> {
-        let place = |key| xxhash_rust::xxh3::xxh3_64(key) as usize % TURNS;
+        let place = |key| twox_hash::XxHash3_64::oneshot(key) as usize % TURNS;
         // In one order for all, so that no two wait for each other.
         let places: BTreeSet<_> = keys.iter().take(TURNS_HELD_MAX).copied().map(place).collect();
         let mut turns = Vec::new();

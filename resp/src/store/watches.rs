@@ -20,7 +20,7 @@ pub struct Name(u128);
 
 impl Name {
     pub fn new(database: u8, key: &[u8]) -> Self {
-        Self(xxhash_rust::xxh3::xxh3_128_with_seed(key, database.into()))
+        Self(twox_hash::XxHash3_128::oneshot_with_seed(database.into(), key))
     }
 }
 

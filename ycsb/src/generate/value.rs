@@ -7,7 +7,7 @@
 //! Another key's value has the wrong seed, and a mix of two writes has two. A value under 16 bytes has no
 //! stamp, which leaves all of it to be checked. Every byte is printable, as in YCSB.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 const STAMPED_BYTES_MIN: usize = 16;
 
@@ -40,7 +40,7 @@ fn stamp_bytes(value_bytes: usize) -> usize {
 /// One hash, then an addition per word, which vectorises.
 #[inline]
 fn sequence(key: &[u8], stamp: &[u8]) -> impl FnMut() -> u64 + use<> {
-    let mut state = xxh3_64_with_seed(key, stamp.try_into().map_or(0, u64::from_le_bytes));
+    let mut state = XxHash3_64::oneshot_with_seed(stamp.try_into().map_or(0, u64::from_le_bytes), key);
     let step = state.rotate_left(29) | 1;
     move || {
         state = state.wrapping_add(step);
