@@ -4,6 +4,7 @@
 //! round, so that a noisy minute hurts them alike.
 
 mod chart;
+mod cores;
 mod report;
 mod rows;
 mod scale;

@@ -4,8 +4,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 
+use crate::cores;
 use crate::report::{Rates, Row};
 use crate::rows::Plan;
+use crate::servers::Cluster;
 use crate::stores::{Farleaf, Store};
 use crate::workload::{Action, each_once, rate, uniform};
 
@@ -14,21 +16,12 @@ const UPDATES_PER_LOOK: usize = 20_000;
 
 pub fn measure(plan: Plan) -> Result<Vec<Row>> {
     let sizes = [10 * plan.records, plan.records];
+    let unlogged = plan.interleave::<2>(|_, index| Ok(loaded("none", sizes[index])?.1))?;
     let mut kept = [None, None];
     let loads = plan.interleave::<2>(|round, index| {
-        let resident_before = resident_bytes()?;
-        let farleaf = Farleaf::start("shm", "buffered", "2GiB")?;
-        let loaded = load(&farleaf, sizes[index])?;
-        let (grown, cached) =
-            (resident_bytes()?.saturating_sub(resident_before), farleaf.client.cache_bytes());
-        eprintln!(
-            "{} records: the client's private memory grew by {} MiB, with {} MiB in its cache",
-            sizes[index],
-            grown >> 20,
-            cached >> 20
-        );
+        let (farleaf, rate) = loaded("buffered", sizes[index])?;
         kept[index] = (round + 1 == plan.rounds).then_some(farleaf);
-        Ok(loaded)
+        Ok(rate)
     })?;
     let gets = plan.interleave::<2>(|round, index| {
         let farleaf = kept[index].as_ref().context("the last round keeps its clusters")?;
@@ -39,6 +32,7 @@ pub fn measure(plan: Plan) -> Result<Vec<Row>> {
     let mut rows = vec![
         Row::new("get, 10 times the data", 1.0 / 1.5, &gets[0], "itself", &gets[1]),
         Row::new("load, 10 times the data", 10.0 / 13.0, &loads[0], "itself", &loads[1]),
+        Row::new("load, 10 times the data, no log", 10.0 / 13.0, &unlogged[0], "itself", &unlogged[1]),
     ];
     if during.0.is_empty() {
         eprintln!("no checkpoint ran, so there is no row for it; that takes more --records");
@@ -46,6 +40,25 @@ pub fn measure(plan: Plan) -> Result<Vec<Row>> {
         rows.push(Row::new("1 / update p99.9 in a checkpoint", 1.0 / 3.0, &during, "itself", &without));
     }
     Ok(rows)
+}
+
+/// A new cluster with `records` in it, and the rate at which they went in.
+fn loaded(durability: &str, records: u64) -> Result<(Farleaf, f64)> {
+    let resident_before = resident_bytes()?;
+    let (farleaf, rate) = cores::apart(
+        || Cluster::start("shm", durability, "2GiB"),
+        |cluster| {
+            let farleaf = Farleaf::connect(cluster)?;
+            load(&farleaf, records).map(|rate| (farleaf, rate))
+        },
+    )?;
+    let (grown, cached) = (resident_bytes()?.saturating_sub(resident_before), farleaf.client.cache_bytes());
+    eprintln!(
+        "{records} records: the client's private memory grew by {} MiB, with {} MiB in its cache",
+        grown >> 20,
+        cached >> 20
+    );
+    Ok((farleaf, rate))
 }
 
 /// Records per second, one at a time. Keys are made in slices, so that they do not count as the client's memory.

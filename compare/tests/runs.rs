@@ -21,7 +21,7 @@ fn every_row_of_this_host_is_measured_and_drawn() {
     ]);
     let report: serde_json::Value = serde_json::from_str(&json).unwrap();
     let rows = report["rows"].as_array().unwrap();
-    assert_eq!(rows.len(), 15);
+    assert_eq!(rows.len(), 16);
     for row in rows {
         assert!(
             ["ours", "peer", "ratio"]

@@ -22,9 +22,9 @@ pub struct Inner {
     /// 0 for a leaf.
     pub height: u8,
     children: u16,
-    /// How many bytes the separators after the first all start with, and the first sixteen of them.
+    /// How many bytes the separators after the first all start with, and the first 32 of them.
     prefix_bytes: u16,
-    prefix: u128,
+    prefix: [u128; 2],
     /// The last head of each group, padded with the largest number.
     pivots: [u64; CHILDREN_MAX / GROUP],
     groups: Arc<[Group]>,
@@ -119,7 +119,7 @@ impl Inner {
             height: shape.height,
             children: rows.len() as u16,
             prefix_bytes: prefix.len() as u16,
-            prefix: wide_head(prefix),
+            prefix: [wide_head(prefix), wide_head(prefix.get(16..).unwrap_or_default())],
             pivots: std::array::from_fn(|group| head_at(group * GROUP + GROUP - 1)),
             groups: (0..later.len() / GROUP + 1).map(|index| group(index * GROUP)).collect(),
             keys: Arc::new(Keys::of(shape, rows)),
@@ -200,10 +200,12 @@ impl Inner {
     /// `Equal` if `key` starts with the prefix.
     #[inline(always)]
     fn compare_prefix(&self, key: &[u8]) -> Ordering {
+        let first = |key: &[u8], len: usize| wide_head(key) & u128::MAX << (128 - 8 * len);
         match usize::from(self.prefix_bytes) {
             0 => Ordering::Equal,
-            len @ ..=16 if len <= key.len() => {
-                (wide_head(key) & u128::MAX << (128 - 8 * len)).cmp(&self.prefix)
+            len @ ..=16 if len <= key.len() => first(key, len).cmp(&self.prefix[0]),
+            len @ 17..=32 if len <= key.len() => {
+                (wide_head(key), first(&key[16..], len - 16)).cmp(&self.prefix.into())
             }
             len => key[..len.min(key.len())].cmp(&self.separator(1)[..len]),
         }
@@ -267,7 +269,7 @@ mod tests {
     fn a_search_agrees_with_a_look_at_every_separator() {
         let mut random = fastrand::Rng::with_seed(1);
         for round in 0..2000 {
-            let (count, stem) = (round % 41, vec![[0, 7, 255][round % 3]; round % 23]);
+            let (count, stem) = (round % 41, vec![[0, 7, 255][round % 3]; round % 37]);
             let mut key = |stem: &[u8]| {
                 let stem =
                     &stem[..if random.u8(..60) == 0 { random.usize(..=stem.len()) } else { stem.len() }];
@@ -285,7 +287,7 @@ mod tests {
             if let Some(first) = separators.first() {
                 inner = inner.with_child(first, inner.node).unwrap();
             }
-            for probe in (0..30).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
+            for probe in (0..40).map(|index| key(&stem[..stem.len().min(index)])).chain(separators.clone()) {
                 for target in [Target::Key(&probe), Target::Before(&probe), Target::End] {
                     let expected = separators.iter().rposition(|separator| target.reaches(separator));
                     assert_eq!(inner.find(target), expected, "{target:?} among {separators:?}");

@@ -30,7 +30,7 @@ impl<'a> Node<'a> {
         ranks.iter().for_each(|&rank| each(self.slot_of(rank)));
     }
 
-    /// Sorting numbers takes no branch that depends on them, and is several times as fast as sorting keys.
+    /// Sorting numbers is several times as fast as sorting keys.
     fn rank(&self, ranks: &mut SmallVec<[u64; 64]>) {
         let shape = &self.header.shape;
         let shared = shape.right.map_or(0, |right| common_prefix(shape.low, right.fence));
@@ -39,7 +39,7 @@ impl<'a> Node<'a> {
             *rank =
                 head(entry::key(self.image, slot).get(shared..).unwrap_or_default()) & !INDEX_MASK | index;
         }
-        ranks.sort_unstable();
+        sort(ranks);
         for tied in ranks.chunk_by_mut(|a, b| a ^ b <= INDEX_MASK).filter(|tied| tied.len() > 1) {
             tied.sort_unstable_by_key(|&rank| self.key_of(rank));
         }
@@ -54,6 +54,20 @@ impl<'a> Node<'a> {
     fn key_of(&self, rank: u64) -> &'a [u8] {
         entry::key(self.image, self.slot_of(rank))
     }
+}
+
+/// A split leaves entries in order, so only those that came later are sorted, and then merged in from the back.
+fn sort(ranks: &mut [u64]) {
+    let mut earlier = ranks.chunk_by(|a, b| a < b).next().map_or(0, <[u64]>::len);
+    let mut later = SmallVec::<[u64; 32]>::from_slice(&ranks[earlier..]);
+    later.sort_unstable();
+    let mut left = later.len();
+    while earlier > 0 && left > 0 {
+        let (old, new) = (ranks[earlier - 1], later[left - 1]);
+        ranks[earlier + left - 1] = old.max(new);
+        (earlier, left) = (earlier - usize::from(old > new), left - usize::from(old <= new));
+    }
+    ranks[..left].copy_from_slice(&later[..left]);
 }
 
 #[cfg(test)]
@@ -78,7 +92,9 @@ mod tests {
             let fence = keys.pop_if(|_| round % 2 == 0);
             let right = fence.as_deref().map(|fence| Right { node, fence });
             let mut entries = Vec::from_iter(keys.iter().map(|key| (&key[..], Stored::plain(b""))));
+            let sorted = random.usize(..=entries.len());
             random.shuffle(&mut entries);
+            entries[..sorted].sort_by_key(|entry| entry.0);
             let shape = Shape { low: keys.first().map_or(&[], |key| key), right, ..Shape::EMPTY_ROOT };
             let image = image_of(node, &Rewrite { shape, entries: &entries });
             let (whole, mut found) = (Node::parse(&image, node).unwrap(), Vec::new());

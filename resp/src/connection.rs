@@ -10,6 +10,7 @@ use std::pin::pin;
 use farleaf_compute::{Error, ErrorKind, FabricKind};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
+use tokio::sync::Notify;
 
 use crate::execute;
 use crate::fault::Fault;
@@ -59,7 +60,7 @@ impl Connection {
         }
     }
 
-    pub async fn serve(mut self) -> io::Result<()> {
+    pub async fn serve(mut self, arrivals: &Notify) -> io::Result<()> {
         let peer = self.session.cx.peer.clone();
         let mut dismissed = pin!(peer.dismissal.notified());
         loop {
@@ -77,6 +78,7 @@ impl Connection {
                     () = &mut dismissed => false,
                     read = self.stream.read_buf(&mut self.input) => read? > 0,
                 };
+                arrivals.notify_one();
             }
         }
     }

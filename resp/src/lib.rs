@@ -11,6 +11,7 @@ mod context;
 mod execute;
 mod fault;
 mod glob;
+mod linger;
 mod number;
 mod peers;
 pub mod protocol;

@@ -7,11 +7,13 @@ use std::time::Duration;
 use farleaf_compute::{Client, Result};
 use futures_util::future::BoxFuture;
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::Notify;
 use tokio::task::JoinSet;
 
 use crate::Config;
 use crate::connection::Connection;
 use crate::context::Context;
+use crate::linger::linger;
 use crate::peers::{Figures, Peers};
 use crate::session::Session;
 use crate::store::{Store, collect};
@@ -25,6 +27,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 pub struct Server {
     store: Arc<Store>,
     peers: Arc<Peers>,
+    arrivals: Arc<Notify>,
 }
 
 // The futures are boxed so that they are compiled here, and not again in each crate that awaits them.
@@ -32,7 +35,8 @@ impl Server {
     /// Opens the hidden bucket that the servers of a cluster share.
     pub fn open(client: Client, config: Config) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async {
-            Ok(Self { store: Arc::new(Store::open(client, config).await?), peers: Arc::new(Peers::new()) })
+            let store = Arc::new(Store::open(client, config).await?);
+            Ok(Self { store, peers: Arc::new(Peers::new()), arrivals: Arc::default() })
         })
     }
 
@@ -45,8 +49,9 @@ impl Server {
     /// and closes every connection.
     pub fn serve<'a>(&'a self, listener: TcpListener, mut stop: BoxFuture<'a, ()>) -> BoxFuture<'a, ()> {
         Box::pin(async move {
-            let (mut connections, mut collector) = (JoinSet::new(), JoinSet::new());
-            collector.spawn(collect(self.store.clone()));
+            let (mut connections, mut helpers) = (JoinSet::new(), JoinSet::new());
+            helpers.spawn(collect(self.store.clone()));
+            helpers.spawn(linger(self.arrivals.clone()));
             loop {
                 tokio::select! {
                     () = &mut stop => break,
@@ -60,7 +65,7 @@ impl Server {
                     },
                 }
             }
-            drop((listener, collector));
+            drop((listener, helpers));
             self.peers.list().iter().for_each(|peer| peer.dismissal.notify_one());
             let ended = async { while connections.join_next().await.is_some() {} };
             let _ = tokio::time::timeout(FAREWELL_MAX, ended).await;
@@ -76,8 +81,9 @@ impl Server {
             return stream.into_std()?.write_all(b"-ERR max number of clients reached\r\n");
         };
         let session = Session::new(Context::new(self.store.clone(), self.peers.clone(), peer));
-        connections.spawn(async {
-            if let Err(error) = Connection::new(stream, session).serve().await {
+        let arrivals = self.arrivals.clone();
+        connections.spawn(async move {
+            if let Err(error) = Connection::new(stream, session).serve(&arrivals).await {
                 tracing::debug!(%error, "a connection failed");
             }
         });

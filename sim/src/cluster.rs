@@ -2,9 +2,8 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Duration;
 
-use farleaf_common::{Durability, ErrorKind, Result};
+use farleaf_common::{Durability, ErrorKind, FabricKind, Result};
 use farleaf_compute::Client;
 use farleaf_coordinator::Coordinator;
 use farleaf_history::Action;
@@ -19,7 +18,7 @@ use crate::world::executor::{self, sleep, spawn};
 use crate::world::notes::{self, require, trace};
 use crate::world::process::Process;
 use crate::world::tripwire::{self, Point};
-use crate::{Blow, Plan, fabric, network, runtime};
+use crate::{Blow, ClientPlan, Plan, fabric, network, runtime};
 
 pub const COORDINATOR: &str = "coordinator";
 
@@ -104,9 +103,10 @@ impl Cluster {
             .collect()
     }
 
-    pub async fn connect(&self, process: Process, cache_bytes: usize, timeout: Duration) -> Result<Client> {
+    pub async fn connect(&self, process: Process, plan: ClientPlan) -> Result<Client> {
         let mut options = farleaf_compute::Options::new(COORDINATOR);
-        (options.cache_bytes, options.timeout) = (cache_bytes, timeout);
+        (options.cache_bytes, options.timeout) = (plan.cache_bytes, plan.timeout);
+        (options.fabric, options.gathers_on_shm) = (Some(FabricKind::Shm), plan.gathers);
         Client::connect_with(runtime::of(process, self.plan.skew), options, |_| Ok(fabric::client(process)))
             .await
     }

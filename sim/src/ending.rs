@@ -6,6 +6,7 @@ use farleaf_common::{Durability, ErrorKind};
 use farleaf_compute::CheckReport;
 use farleaf_layout::NODE_BYTES;
 
+use crate::ClientPlan;
 use crate::cluster::live;
 use crate::workload::{Actor, LASTING, Workload};
 use crate::world::clock;
@@ -35,7 +36,8 @@ pub async fn as_operator(workload: &Rc<Workload>, main: impl AsyncFnOnce(&Actor)
     let (process, workload) = (Process::start("operator".to_owned()), workload.clone());
     live(process, async move {
         let cluster = &workload.cluster;
-        let connect = async || cluster.connect(process, 1 << 20, cluster.plan.settings.lease * 2).await.ok();
+        let connect =
+            async || cluster.connect(process, ClientPlan::plain(cluster.plan.settings.lease * 2)).await.ok();
         let actor = Actor::new(&workload, process, insist(&workload, "connect", connect).await);
         main(&actor).await;
         let _ = actor.client.close().await;
@@ -123,7 +125,8 @@ async fn lose_a_server(workload: &Rc<Workload>) {
     dice::pick(&cluster.servers()[1..]).kill(true);
     wait_for(|| cluster.is_up()).await;
     live(process, async move {
-        match cluster.connect(process, 0, cluster.plan.settings.lease).await {
+        let uncached = ClientPlan { cache_bytes: 0, ..ClientPlan::plain(cluster.plan.settings.lease) };
+        match cluster.connect(process, uncached).await {
             Err(error) if error.kind() == ErrorKind::DataLost => {}
             other => notes::fail(format!("a server has lost its data, and connecting gives {other:?}")),
         }

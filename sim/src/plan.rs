@@ -69,6 +69,15 @@ pub struct ClientPlan {
     pub timeout: Duration,
     /// Whether it promises to poll its writes to their end. It breaks that promise as often as any.
     pub never_cancels: bool,
+    /// Whether its puts share batches and its scans read leaves together, as they do off shared memory.
+    pub gathers: bool,
+}
+
+impl ClientPlan {
+    /// One call at a time, with a cache that holds everything.
+    pub fn plain(timeout: Duration) -> Self {
+        Self { workers: 1, cache_bytes: 1 << 20, timeout, never_cancels: false, gathers: true }
+    }
 }
 
 /// Crashes of one server, the first in its first run, the second in its second, and so on.
@@ -177,6 +186,7 @@ fn client(lease: Duration) -> ClientPlan {
         cache_bytes: pick(&[0, 4 << 10, 1 << 20, 1 << 20, 1 << 20]),
         timeout: lease * pick(&[1, 4, 8]) / 2,
         never_cancels: chance(0.25),
+        gathers: chance(0.7),
     }
 }
 

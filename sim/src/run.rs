@@ -148,7 +148,7 @@ async fn client(
     is_calm: Rc<Cell<bool>>,
     has_left: Rc<Cell<bool>>,
 ) {
-    let client = match workload.cluster.connect(process, plan.cache_bytes, plan.timeout).await {
+    let client = match workload.cluster.connect(process, plan).await {
         Ok(client) if plan.never_cancels => client.never_cancelled(),
         Ok(client) => client,
         Err(error) if error.is_retryable() => return,

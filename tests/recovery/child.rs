@@ -36,6 +36,8 @@ pub enum Work {
     Share(usize),
     /// Overwrites and deletes for as long as it lives.
     Scribble(u64),
+    /// Waits for the word to go, and then fights over one key as this side of two.
+    Fight(usize),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -124,6 +126,10 @@ fn main() {
             processes::write_share(&client, writer);
         }
         Work::Scribble(seed) => memory::scribble(&client, seed),
+        Work::Fight(side) => {
+            await_go();
+            processes::fight(&client, side);
+        }
     }
     client.close().unwrap();
     Mark::ALL.iter().filter(|mark| mark.count() > 0).for_each(|&mark| print!("{}", took(mark)));

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use farleaf::{Client, ErrorKind, FabricKind, Meter};
+use farleaf::{Client, Durability, ErrorKind, FabricKind, Meter};
 use farleaf_testkit::Role;
 
 use crate::child::{self, Work};
 use crate::support::*;
 
 farleaf_testkit::on!([shm, tcp, verbs]: four_processes_grow_an_empty_tree, a_client_finds_a_restarted_server_and_not_its_old_memory);
+farleaf_testkit::on!([shm, tcp]: two_processes_that_fight_over_one_key_both_progress);
 farleaf_testkit::on!([shm, verbs]: a_warm_get_needs_no_running_server);
 
 const WRITERS: usize = 4;
@@ -52,6 +53,31 @@ fn four_processes_grow_an_empty_tree(fabric: FabricKind) {
     let report = assert_sound(&client);
     assert!(report.levels >= 3 && report.leaves.iter().all(|&leaves| leaves > 0), "{report:?}");
     assert!(cluster.command().arg("check").output().unwrap().status.success());
+}
+
+const BOUTS: usize = 20;
+const PUTS_PER_BOUT: usize = 100;
+
+/// Neither side lets up until both have fought all their bouts.
+pub fn fight(client: &Client, side: usize) {
+    for bout in 1.. {
+        (0..PUTS_PER_BOUT).for_each(|_| client.put("prize", [side as u8]).unwrap());
+        if bout == BOUTS {
+            client.put(format!("done {side}"), "").unwrap();
+        }
+        if client.prefix("done").count() == 2 {
+            return;
+        }
+    }
+}
+
+fn two_processes_that_fight_over_one_key_both_progress(fabric: FabricKind) {
+    let cluster = setup().on(fabric).durability(Durability::Buffered).start();
+    let mut sides = [0, 1].map(|side| child::spawn(&cluster, Work::Fight(side), None));
+    sides.iter_mut().for_each(|side| side.await_output(child::READY).unwrap());
+    child::say_go(&cluster);
+    sides.iter_mut().for_each(|side| assert!(side.wait().success()));
+    assert_eq!(connect(&cluster).prefix("done").count(), 2);
 }
 
 /// Enough to have leaves on both servers.

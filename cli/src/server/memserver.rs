@@ -62,7 +62,7 @@ pub struct MemoryFlags {
     #[arg(long, env = "FARLEAF_RING", value_name = "SIZE", value_parser = parse_size, default_value = "4MiB")]
     ring: u64,
     /// How much log the disk may hold. A checkpoint starts at half, and writers wait at all of it
-    /// [default: as much as --memory, and at least 512MiB].
+    /// [default: half of --memory, and at least 512MiB].
     #[arg(long, env = "FARLEAF_WAL_BUDGET", value_name = "SIZE", value_parser = parse_size)]
     wal_budget: Option<u64>,
     /// How long the log may go without a checkpoint.
@@ -80,8 +80,8 @@ impl MemoryFlags {
             memory_bytes: self.memory,
             clients_max: self.max_clients,
             ring_bytes: self.ring,
-            // A checkpoint rewrites every region that has changed. This keeps that to twice the log that it folds.
-            wal_budget_bytes: self.wal_budget.unwrap_or(self.memory.max(512 << 20)),
+            // A checkpoint rewrites every region that has changed, so its price grows with the memory.
+            wal_budget_bytes: self.wal_budget.unwrap_or((self.memory / 2).max(512 << 20)),
             checkpoint_age: self.checkpoint_age,
             snapshot_budget_bytes: self.snapshot_budget,
             ..Options::new("", "")

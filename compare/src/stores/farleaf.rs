@@ -17,7 +17,10 @@ pub struct Farleaf {
 
 impl Farleaf {
     pub fn start(fabric: &str, durability: &str, memory: &str) -> Result<Self> {
-        let cluster = Cluster::start(fabric, durability, memory)?;
+        Self::connect(Cluster::start(fabric, durability, memory)?)
+    }
+
+    pub fn connect(cluster: Cluster) -> Result<Self> {
         let mut options = Options::new(&cluster.coordinator);
         options.gathers_on_shm = false;
         let nonblocking = block_on(nonblocking::Client::connect(options))?.never_cancelled();

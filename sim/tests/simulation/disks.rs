@@ -14,8 +14,7 @@ pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blo
     let server = &mut plan.memservers[0];
     (server.memory_bytes, server.ring_bytes) = (4 * REGION_BYTES, 8 << 10);
     (server.wal_budget_bytes, server.snapshot_budget_bytes) = (3 << 10, None);
-    let client =
-        ClientPlan { workers: 1, cache_bytes: 1 << 20, timeout: plan.settings.lease, never_cancels: false };
+    let client = ClientPlan::plain(plan.settings.lease);
     Plan {
         weather: Weather::FAIR,
         skew: 0,

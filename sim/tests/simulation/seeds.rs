@@ -68,8 +68,7 @@ fn sixty_four_servers_serve_256_clients() {
         (server.clients_max, server.memory_bytes) = (512, 2 * REGION_BYTES);
         (server.ring_bytes, server.wal_budget_bytes, server.checkpoint_age) = (16 << 10, 1 << 20, lease);
     }
-    plan.clients =
-        vec![ClientPlan { workers: 1, cache_bytes: 1 << 20, timeout: lease, never_cancels: false }; 256];
+    plan.clients = vec![ClientPlan::plain(lease); 256];
     plan.mix =
         vec![(Kind::Get, 100), (Kind::Tide, 200), (Kind::Delete, 10), (Kind::Scan, 10), (Kind::Transfer, 2)];
     plan.faults = vec![Fault::KillClient, Fault::KillClient, Fault::CrashMemserver, Fault::CrashCoordinator];
