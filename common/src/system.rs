@@ -11,8 +11,8 @@ use crate::{BoxFuture, Channel, ErrorKind, Result, Runtime, Token, net};
 /// Timers round up to a millisecond, so waits shorter than this give the core away instead.
 const YIELD_BELOW: Duration = Duration::from_micros(100);
 
-/// Such a thread still gets a tenth of a core that it shares with another.
-const HUMBLE_NICENESS: i32 = 10;
+/// Such a thread still gets a quarter of a core that it shares with another.
+const HUMBLE_NICENESS: i32 = 5;
 
 /// The operating system.
 #[derive(Debug)]

@@ -30,6 +30,8 @@ struct Stock {
     ranges: Vec<Range<u64>>,
     last_want_bytes: u64,
     used_lately: bool,
+    /// Set by each lease that is asked for ahead, until it has brought something.
+    is_ahead: bool,
 }
 
 impl Stock {
@@ -89,7 +91,7 @@ impl Session {
         }
         let (want_bytes, scraps) = {
             let stock = &mut self.leases.lock().0[pool.index()];
-
+            stock.is_ahead = false;
             let most = match pool {
                 Pool::Extents => 1 << 20,
                 LEAVES => LEAF_LEASE_BYTES_MAX,
@@ -124,9 +126,10 @@ impl Session {
         {
             let stock = &mut self.leases.lock().0[LEAVES.index()];
             let left: u64 = stock.ranges.iter().map(|range| range.end - range.start).sum();
-            if stock.last_want_bytes < want_bytes || left != want_bytes / 2 {
+            if stock.is_ahead || stock.last_want_bytes < want_bytes || left > want_bytes / 2 {
                 return;
             }
+            stock.is_ahead = true;
         }
         let session = self.clone();
         self.runtime.spawn(async move {
@@ -134,7 +137,9 @@ impl Session {
                 Lease { pool: LEAVES, min_bytes: NODE_BYTES as u64, want_bytes, is_last_resort: false };
             // After a failure, the split that finds the stock empty asks again and learns why.
             if let Ok(ranges) = session.lease(lease).await {
-                session.leases.lock().0[LEAVES.index()].ranges.extend(ranges);
+                let stock = &mut session.leases.lock().0[LEAVES.index()];
+                stock.is_ahead = ranges.is_empty();
+                stock.ranges.extend(ranges);
             }
         });
     }

@@ -16,8 +16,10 @@ use crate::cache::{Lead, Routes, Slots, matching};
 use crate::op::Op;
 use crate::session::Session;
 
-/// Enough for the header of any inner node, unless its fences are long.
-const PARENT_HEADER_BYTES: usize = 1024;
+/// Enough for the header of an inner node, unless its fences are long.
+fn parent_header_bytes(node_bytes: usize) -> usize {
+    (node_bytes / 8).next_multiple_of(8).max(160)
+}
 
 /// What to read of a node along with its header.
 #[derive(Clone, Copy)]
@@ -95,7 +97,7 @@ impl<'a> Op<'a> {
             if let Need::Entries(fingerprints) = need { self.cached_slots(node, fingerprints) } else { None };
         // A parent mostly gets a key that it does not have, and for that its header is enough.
         let is_hint = role == Role::Parent && matches!(need, Need::Entries(_));
-        let blind_bytes = if is_hint { PARENT_HEADER_BYTES.min(node_bytes) } else { node_bytes };
+        let blind_bytes = if is_hint { parent_header_bytes(node_bytes) } else { node_bytes };
         let (guessed, header_bytes) = guess.unwrap_or((Slots::new(), blind_bytes));
         let mut lock = self.bid_with_epochs(&image.session, node, &mut image.batch);
         image.want(parts(header_bytes, &guessed));

@@ -45,6 +45,8 @@ pub struct Log {
     /// `None` with durability `none`, and after the disk has failed.
     store: Option<Store>,
     frame: Frame,
+    /// Whether writers have had to wait for the last checkpoint.
+    was_outrun: bool,
 }
 
 impl Log {
@@ -56,7 +58,7 @@ impl Log {
             next_checkpoint: Duration::ZERO,
         });
         let Options { wal_budget_bytes: budget_bytes, checkpoint_age, .. } = *options;
-        Self { shared, budget_bytes, checkpoint_age, store, frame: Frame::default() }
+        Self { shared, budget_bytes, checkpoint_age, store, frame: Frame::default(), was_outrun: false }
     }
 
     pub async fn run(mut self) {
@@ -144,8 +146,9 @@ impl Log {
     }
 
     /// Writers wait for a checkpoint that is only slow, but not for one that fails.
-    fn hold_writers_back(&self) {
+    fn hold_writers_back(&mut self) {
         Mark::Backpressure.hit();
+        self.was_outrun = true;
         let mut state = self.shared.state.lock();
         if let Some(error) = state.status.trouble.clone() {
             state.flushes.drain(..).for_each(|flush| drop(flush.send(Err(error.clone()))));
@@ -177,10 +180,15 @@ impl Log {
         }
         let sealed_bytes = journal.sealed_bytes();
         self.shared.state.lock().status.is_checkpointing = true;
-        let folder = Folder::Checkpointing(Box::pin(runtime.unblock_humbly(move || {
+        let job = move || {
             let outcome = checkpoint::run(&mut journal, data_bytes);
             (journal, outcome)
-        })));
+        };
+        // It gives way to other work only while it keeps up with the log.
+        let folder = Folder::Checkpointing(match std::mem::take(&mut self.was_outrun) {
+            true => Box::pin(runtime.unblock(job)),
+            false => Box::pin(runtime.unblock_humbly(job)),
+        });
         self.store = Some(Store { wal, folder, sealed_bytes, next_checkpoint: now });
         Ok(())
     }
