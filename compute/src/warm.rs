@@ -177,6 +177,10 @@ impl Op<'_> {
         let session = session.as_ref().filter(|session| {
             session.expect_writable().is_ok() && session.has_room(geometry.record_bytes_max())
         })?;
+        // The old entry is on its way while the batch is made.
+        for slot in aim.slots.iter() {
+            session.link.prefetch(aim.leaf.offset() + slot.offset() as u64, slot.bytes());
+        }
         let _turn = self.cluster.queues.try_turn(aim.leaf)?;
 
         let (mut batch, header_bytes) =
