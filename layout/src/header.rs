@@ -226,7 +226,9 @@ impl<'a> Header<'a> {
             ordered &= slot.range().end <= floor;
             floor = slot.offset();
         }
-        check == word_at(self.bytes, 8) && ordered && self.bytes.len() <= floor
+        // It also finds the slots by the shape, which has no high fence without a right node.
+        let is_shaped = self.shape.right.is_some() || array_at(self.bytes, 110) == [0; 2];
+        check == word_at(self.bytes, 8) && ordered && is_shaped && self.bytes.len() <= floor
     }
 
     /// Fills `out` with the check, stamp and digest of this header once only those have changed.
