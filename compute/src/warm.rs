@@ -153,11 +153,11 @@ impl Op<'_> {
     pub async fn store(
         &self,
         key: &[u8],
-        condition: Condition<Stored<'_>>,
-        item: Option<Item<&[u8]>>,
+        condition: &Condition<Stored<'_>>,
+        item: Option<&Item<&[u8]>>,
     ) -> Result<Verdict> {
-        self.check_write(key, item)?;
-        if let (Condition::Settled, Some(item)) = (&condition, &item)
+        self.check_write(key, item.copied())?;
+        if let (Condition::Settled, Some(item)) = (condition, item)
             && item.attributes == Attributes::default()
             && self.is_inline(*item)
             && (!self.cluster.gathers || self.cluster.convoys.is_alone().await)
@@ -166,7 +166,7 @@ impl Op<'_> {
             let outcome = outcome?;
             return self.acknowledge(&outcome).await.map(|()| outcome.verdict);
         }
-        self.store_anyhow(key, condition, item).await
+        self.store_anyhow(key, *condition, item.copied()).await
     }
 
     /// Stores a plain inline value, unless it declines. It does if the leaf would have anything to clear up.

@@ -17,6 +17,9 @@ pub fn prefetch_value<T: ?Sized>(value: &T) {
 
 type Word = [u8; 8];
 
+/// Locks, stamps and epochs are no longer, and are copied sooner than split into pairs.
+const SHORT_WORDS: usize = 3;
+
 #[repr(C, align(16))]
 struct Pair([AtomicU64; 2]);
 
@@ -33,6 +36,9 @@ pub fn read(shared: &[AtomicU64], into: &mut [u8]) {
     let words = |shared: &[AtomicU64], into: &mut [Word]| {
         shared.iter().zip(into).for_each(|(word, into)| *into = word.load(Relaxed).to_ne_bytes());
     };
+    if shared.len() <= SHORT_WORDS {
+        return words(shared, into.as_chunks_mut().0);
+    }
     let pairs = |shared: &[Pair], into: &mut [[Word; 2]]| {
         shared.iter().zip(into).for_each(|(pair, into)| *into = cpu::load(pair));
     };
@@ -54,6 +60,9 @@ pub fn write(shared: &[AtomicU64], from: &[u8]) {
     let words = |shared: &[AtomicU64], from: &[Word]| {
         shared.iter().zip(from).for_each(|(word, from)| word.store(u64::from_ne_bytes(*from), Relaxed));
     };
+    if shared.len() <= SHORT_WORDS {
+        return words(shared, from.as_chunks().0);
+    }
     let pairs = |shared: &[Pair], from: &[[Word; 2]]| {
         shared.iter().zip(from).for_each(|(pair, from)| cpu::store(pair, *from));
     };

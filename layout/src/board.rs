@@ -2,7 +2,7 @@
 //!
 //! Both carry a checksum, since soft-RoCE may tear even a single word.
 
-use crate::words::{checksum, set_word, word_at};
+use crate::words::{checksum_of_pair, set_word, word_at};
 
 /// The size of a [`BoardRow`].
 pub const BOARD_ROW_BYTES: usize = 24;
@@ -13,14 +13,15 @@ fn seal(first: u64, second: u64) -> [u8; 24] {
     let mut bytes = [0; 24];
     set_word(&mut bytes, 0, first);
     set_word(&mut bytes, 8, second);
-    let check = checksum(&bytes[..16], 0);
-    set_word(&mut bytes, 16, check);
+    set_word(&mut bytes, 16, checksum_of_pair([first, second], 0));
     bytes
 }
 
+#[inline]
 fn open(bytes: &[u8]) -> Option<(u64, u64)> {
-    (bytes.len() >= 24 && word_at(bytes, 16) == checksum(&bytes[..16], 0))
-        .then(|| (word_at(bytes, 0), word_at(bytes, 8)))
+    let bytes = bytes.get(..24)?;
+    let (first, second) = (word_at(bytes, 0), word_at(bytes, 8));
+    (word_at(bytes, 16) == checksum_of_pair([first, second], 0)).then_some((first, second))
 }
 
 /// What everybody may know about a seat.
@@ -62,6 +63,7 @@ impl Epochs {
     }
 
     /// `None` if the read was torn.
+    #[inline]
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         open(bytes).map(|(word, newest_open)| Self {
             current: word >> 1,

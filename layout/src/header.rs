@@ -10,7 +10,7 @@
 //! The generation is outside the check. It changes only at birth and death, so it tells a node that
 //! is gone from one that is being written.
 
-use crate::words::{array_at, checksum, reseed, round_to_word, set_word, word_at};
+use crate::words::{array_at, checksum, checksum_of_pair, reseed, round_to_word, set_word, word_at};
 use crate::{Address, Candidates, NODE_BYTES, NodeRef, SLOT_BYTES, SLOTS_MAX, Slot, Stamp};
 
 pub(crate) const FIXED_BYTES: usize = 112;
@@ -171,7 +171,7 @@ impl Shape<'_> {
 /// Binds the check of a header's other bytes to its stamp and digest.
 #[inline]
 fn volatile_seed(node: NodeRef, stamp: Stamp, digest: u64) -> u64 {
-    checksum([stamp.0, digest].map(u64::to_le_bytes).as_flattened(), node.seed(0))
+    checksum_of_pair([stamp.0, digest], node.seed(0))
 }
 
 #[inline]
@@ -221,11 +221,9 @@ impl<'a> Header<'a> {
     fn is_whole(&self) -> bool {
         let check = checksum(&self.bytes[VOLATILE_END..], volatile_seed(self.node, self.stamp, self.digest));
         // Editing relies on this order, so it is checked even under a good checksum.
-        let (mut floor, mut ordered) = (NODE_BYTES, true);
-        for slot in self.slots() {
-            ordered &= slot.range().end <= floor;
-            floor = slot.offset();
-        }
+        let ordered = self.slots().next().is_none_or(|highest| highest.range().end <= NODE_BYTES)
+            & Slot::are_falling(self.slots.as_chunks().0);
+        let floor = self.slots().next_back().map_or(NODE_BYTES, Slot::offset);
         // It also finds the slots by the shape, which has no high fence without a right node.
         let is_shaped = self.shape.right.is_some() || array_at(self.bytes, 110) == [0; 2];
         check == word_at(self.bytes, 8) && ordered && is_shaped && self.bytes.len() <= floor

@@ -119,13 +119,18 @@ impl<'a> Patch<'a> {
     }
 
     /// Logs what changes of the header, then the new entries.
+    #[inline]
     pub fn write(&self, record: &mut RecordWriter<'_>) {
+        if let Some(moved) = &self.moved {
+            return self.write_moved(record, moved);
+        }
+        let (stamp, place) = (record.stamp(), record.write(self.header.node.offset() + 8, VOLATILE_END - 8));
+        let digest = self.write_entries(record);
+        self.header.restamp(record.bytes_mut(place), stamp, digest);
+    }
+
+    fn write_moved(&self, record: &mut RecordWriter<'_>, moved: &Moved) {
         let (node, stamp) = (self.header.node, record.stamp());
-        let Some(moved) = &self.moved else {
-            let place = record.write(node.offset() + 8, VOLATILE_END - 8);
-            let digest = self.write_entries(record);
-            return self.header.restamp(record.bytes_mut(place), stamp, digest);
-        };
         let parts = self.changed_parts(moved.slots());
         let places = parts.clone().map(|part| record.write(node.offset() + part.start as u64, part.len()));
         let (digest, len) = (self.write_entries(record), parts[1].end);

@@ -58,6 +58,16 @@ impl Slot {
     pub fn range(self) -> Range<usize> {
         self.offset()..self.offset() + self.bytes()
     }
+
+    /// Whether each entry of a stored directory ends where the one before it starts, or below.
+    #[inline]
+    pub(crate) fn are_falling(slots: &[[u8; SLOT_BYTES]]) -> bool {
+        // In words of 32 bits and with no branch, this compiles to vector instructions.
+        let start = |bytes: &[u8; SLOT_BYTES]| (Self::from_bytes(*bytes).offset() / 8) as i32;
+        let end = |bytes: &[u8; SLOT_BYTES]| start(bytes) + (Self::from_bytes(*bytes).bytes() / 8) as i32;
+        let pairs = slots.iter().zip(slots.get(1..).unwrap_or_default());
+        pairs.fold(0, |signs, (above, below)| signs | (start(above) - end(below))) >= 0
+    }
 }
 
 /// The slots of a directory that have one fingerprint, where those are at most two. A blank slot is none.
@@ -109,6 +119,20 @@ impl Candidates {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn slots_are_falling_until_any_one_reaches_into_the_one_before() {
+        let slot = |index: usize, bytes| Slot::new(0x1fff, NODE_BYTES - 24 * (index + 1), bytes).to_bytes();
+        for len in 0..70 {
+            let slots = Vec::from_iter((0..len).map(|index| slot(index, 24)));
+            assert!(Slot::are_falling(&slots));
+            for (index, bytes) in (1..len).flat_map(|index| [(index, 32), (index, ENTRY_BYTES_MAX)]) {
+                let mut slots = slots.clone();
+                slots[index] = slot(index, bytes);
+                assert!(!Slot::are_falling(&slots));
+            }
+        }
+    }
 
     #[test]
     fn candidates_are_the_matching_slots_unless_there_are_too_many() {

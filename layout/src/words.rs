@@ -40,6 +40,12 @@ pub fn checksum(bytes: &[u8], seed: u64) -> u64 {
     twox_hash::XxHash3_64::oneshot(bytes) ^ mix(seed)
 }
 
+/// [`checksum`] of two words. With its length known, it is a dozen instructions.
+#[inline(always)]
+pub(crate) fn checksum_of_pair(words: [u64; 2], seed: u64) -> u64 {
+    twox_hash::XxHash3_64::oneshot(words.map(u64::to_le_bytes).as_flattened()) ^ mix(seed)
+}
+
 /// The checksum that the same bytes have under another seed.
 #[inline]
 pub(crate) fn reseed(check: u64, old: u64, new: u64) -> u64 {

@@ -205,12 +205,12 @@ impl Bucket {
 
     /// Stores `value` under `key`.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.store(key.as_ref(), Condition::Settled, Some(Item::plain(value.as_ref()))).await.map(drop)
+        self.store(key.as_ref(), &Condition::Settled, Some(&Item::plain(value.as_ref()))).await.map(drop)
     }
 
     /// Stores a value with a type or a deadline.
     pub async fn put_item(&self, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
-        self.store(key.as_ref(), Condition::Settled, Some(item)).await.map(drop)
+        self.store(key.as_ref(), &Condition::Settled, Some(&item)).await.map(drop)
     }
 
     /// Stores each pair, many at once. It is not atomic: if it fails part-way, the error is `OutcomeUnknown`.
@@ -248,7 +248,7 @@ impl Bucket {
     /// Deletes `key`. Returns whether it existed.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         Ok(matches!(
-            self.store(key.as_ref(), Condition::Settled, None).await?,
+            self.store(key.as_ref(), &Condition::Settled, None).await?,
             Verdict::Applied { replaced: true }
         ))
     }
@@ -280,7 +280,7 @@ impl Bucket {
         let inline = expected.filter(|&bytes| op.is_inline(Item::plain(bytes)));
         if inline == expected {
             let guess = Condition::Exactly(inline.map(Stored::plain));
-            if let Verdict::Applied { .. } = self.store(key, guess, new).await? {
+            if let Verdict::Applied { .. } = self.store(key, &guess, new.as_ref()).await? {
                 return Ok(Ok(()));
             }
         }
@@ -307,7 +307,7 @@ impl Bucket {
         let stored = observed.stored.as_ref().map(StoredBuf::get);
         let condition =
             stored.filter(|_| observed.item.is_some()).map_or(Condition::Exactly(stored), Condition::Live);
-        Ok(matches!(self.store(key.as_ref(), condition, item).await?, Verdict::Applied { .. }))
+        Ok(matches!(self.store(key.as_ref(), &condition, item.as_ref()).await?, Verdict::Applied { .. }))
     }
 
     /// Replaces the value of `key` with what `change` makes of it, atomically, and returns that. `None` is an
@@ -347,8 +347,8 @@ impl Bucket {
     async fn store(
         &self,
         key: &[u8],
-        condition: Condition<Stored<'_>>,
-        item: Option<Item<&[u8]>>,
+        condition: &Condition<Stored<'_>>,
+        item: Option<&Item<&[u8]>>,
     ) -> Result<Verdict> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
@@ -356,7 +356,7 @@ impl Bucket {
         if self.is_never_dropped {
             return begun.end(op.store(key, condition, item).await);
         }
-        begun.end(self.store_to_the_end(op, key, condition, item).await)
+        begun.end(self.store_to_the_end(op, key, *condition, item.copied()).await)
     }
 
     #[boxed]
@@ -371,7 +371,7 @@ impl Bucket {
         let (call, key, condition, item) =
             (self.call(), key.to_vec(), condition.to_buf(), item.map(Item::to_vec));
         let storing = op.finish(async move {
-            call.op().store(&key, condition.get(), item.as_ref().map(Item::as_ref)).await
+            call.op().store(&key, &condition.get(), item.as_ref().map(Item::as_ref).as_ref()).await
         });
         storing.await
     }

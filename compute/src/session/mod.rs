@@ -41,8 +41,10 @@ pub struct Session {
     nonce: u64,
     /// Numbers this session's locks and generations.
     counter: AtomicU64,
-    /// Where the next record goes. Held while a record is built and posted, so that records land in order.
-    position: Mutex<u64>,
+    /// Held while a record is built and posted, so that records land in order.
+    posting: Mutex<()>,
+    /// Where the next record goes. It changes only under that lock.
+    position: AtomicU64,
     leases: Mutex<Leases>,
 }
 
@@ -80,7 +82,8 @@ impl Session {
             read_only: ArcSwapOption::from_pointee(read_only),
             nonce,
             counter: AtomicU64::new(0),
-            position: Mutex::new(position),
+            posting: Mutex::new(()),
+            position: AtomicU64::new(position),
             leases: Mutex::default(),
         });
         runtime.spawn(session.clone().serve_flushes());

@@ -2,6 +2,8 @@
 //!
 //! The WRITEs of the changes take their bytes from the record itself, so the two cannot differ.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use farleaf_common::Bug;
 use farleaf_fabric::{Batch, InFlight, Verb};
 use farleaf_layout::{NODE_BYTES, Op, Ops, RECORD_HEADER_BYTES, RecordWriter, Stamp};
@@ -11,7 +13,8 @@ use super::Session;
 impl Session {
     /// Whether this session has posted records that it does not know to be durable.
     pub fn has_unflushed(&self) -> bool {
-        *self.position.lock() > self.frontiers.get(self.seat)
+        let _posting = self.posting.lock();
+        self.position.load(Relaxed) > self.frontiers.get(self.seat)
     }
 
     #[inline]
@@ -19,9 +22,10 @@ impl Session {
         (self.frontiers.get(self.seat) + self.map.ring_bytes).saturating_sub(position)
     }
 
+    /// Only a hint, since other threads post meanwhile.
     #[inline]
     pub fn has_room(&self, bytes: usize) -> bool {
-        self.room(*self.position.lock()) >= bytes as u64
+        self.room(self.position.load(Relaxed)) >= bytes as u64
     }
 
     /// Builds and posts a record of at most `bytes_max`. `build` may decline, and then nothing is posted.
@@ -36,20 +40,22 @@ impl Session {
         count: impl FnOnce(&Batch),
         build: &mut impl FnMut(&mut RecordWriter<'_>) -> bool,
     ) -> Result<Option<(Stamp, InFlight<'_>)>, Batch> {
-        let mut position = self.position.lock();
-        let room = self.room(*position);
+        let _posting = self.posting.lock();
+        let position = self.position.load(Relaxed);
+        let room = self.room(position);
         if room < bytes_max as u64 {
             return Err(batch);
         }
-        let stamp = Stamp::new(self.seat, *position);
+        let stamp = Stamp::new(self.seat, position);
         let mut record = RecordWriter::new(batch.bytes_mut(), stamp);
         if !build(&mut record) {
             return Ok(None);
         }
         let len = record.finish(self.nonce);
         assert!(len <= bytes_max, "a record of {len} bytes outgrew its bound of {bytes_max}");
-        self.add_verbs(&mut batch, *position, len);
-        *position += len as u64;
+        self.add_verbs(&mut batch, position, len);
+        let next = position + len as u64;
+        self.position.store(next, Relaxed);
         // The server would drain by itself, but this is how the session hears of the new room in time.
         let half = self.map.ring_bytes / 2;
         if room >= half && room - (len as u64) < half {
@@ -57,7 +63,7 @@ impl Session {
         }
         count(&batch);
         // The next record goes where the last lap has long left the CPU's cache.
-        self.link.prefetch(self.map.ring_parts(self.seat, *position, len)[0].0, len);
+        self.link.prefetch(self.map.ring_parts(self.seat, next, len)[0].0, len);
         Ok(Some((stamp, InFlight::post(&*self.link, batch))))
     }
 
@@ -93,7 +99,7 @@ impl Session {
         if Bug::UnlockBeforeWrite.is_on() {
             verbs.splice(first_change..first_change, unlocks);
         } else {
-            verbs.extend_from_slice(&unlocks);
+            verbs.extend(unlocks.iter().copied());
         }
     }
 }

@@ -5,14 +5,12 @@
 //! for other processes.
 
 use std::collections::VecDeque;
-use std::collections::hash_map::Entry;
 
 use async_recursion::async_recursion as boxed;
 use crossbeam_utils::CachePadded;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{NodeRef, Patch, Target};
 use parking_lot::Mutex;
-use rustc_hash::FxHashMap;
 use tokio::sync::oneshot;
 
 use super::change::{Change, ChangeBuf};
@@ -20,13 +18,14 @@ use super::plan::Share;
 use super::search::Search;
 use crate::op::Op;
 
-const SHARDS: usize = 16;
+const SHARDS: usize = 32;
 
 /// A leaf is listed while somebody has its turn.
 #[derive(Default)]
 pub struct LeafQueues([CachePadded<Shard>; SHARDS]);
 
-type Shard = Mutex<FxHashMap<NodeRef, VecDeque<Follower>>>;
+/// Few leaves are being written at once, so looking through them is faster than hashing.
+type Shard = Mutex<Vec<(NodeRef, VecDeque<Follower>)>>;
 
 struct Follower {
     change: ChangeBuf,
@@ -67,15 +66,15 @@ impl LeafQueues {
         leaf: NodeRef,
         queue: impl FnOnce(&mut VecDeque<Follower>) -> T,
     ) -> Result<Turn<'_>, T> {
-        match self.shard(leaf).lock().entry(leaf) {
-            Entry::Occupied(mut line) => Err(queue(line.get_mut())),
-            Entry::Vacant(vacant) => {
-                vacant.insert(VecDeque::new());
-                Ok(Turn { queues: self, leaf })
-            }
+        let mut shard = self.shard(leaf).lock();
+        if let Some((_, line)) = shard.iter_mut().find(|(listed, _)| *listed == leaf) {
+            return Err(queue(line));
         }
+        shard.push((leaf, VecDeque::new()));
+        Ok(Turn { queues: self, leaf })
     }
 
+    #[inline]
     pub fn try_turn(&self, leaf: NodeRef) -> Option<Turn<'_>> {
         self.turn_or(leaf, |_| ()).ok()
     }
@@ -93,7 +92,9 @@ impl LeafQueues {
 impl Turn<'_> {
     fn followers(&self) -> Vec<Follower> {
         let mut shard = self.queues.shard(self.leaf).lock();
-        let line = shard.entry(self.leaf).or_default();
+        let Some((_, line)) = shard.iter_mut().find(|(listed, _)| *listed == self.leaf) else {
+            return Vec::new();
+        };
         line.drain(..line.len().min(Patch::EDITS_MAX - 1)).collect()
     }
 }
@@ -102,13 +103,13 @@ impl Drop for Turn<'_> {
     #[inline]
     fn drop(&mut self) {
         let mut shard = self.queues.shard(self.leaf).lock();
-        let mut line = shard.remove(&self.leaf).unwrap_or_default();
-        while let Some(next) = line.pop_front() {
+        let Some(index) = shard.iter().position(|(listed, _)| *listed == self.leaf) else { return };
+        while let Some(next) = shard[index].1.pop_front() {
             if next.reply.send(Reply::Lead).is_ok() {
-                shard.insert(self.leaf, line);
                 return;
             }
         }
+        shard.swap_remove(index);
     }
 }
 
