@@ -44,24 +44,16 @@ pub fn measure(plan: Plan) -> Result<Vec<Row>> {
 
 /// A new cluster with `records` in it, and the rate at which they went in.
 fn loaded(durability: &str, records: u64) -> Result<(Farleaf, f64)> {
-    let resident_before = resident_bytes()?;
-    let (farleaf, rate) = cores::apart(
+    cores::apart(
         || Cluster::start("shm", durability, "2GiB"),
         |cluster| {
             let farleaf = Farleaf::connect(cluster)?;
             load(&farleaf, records).map(|rate| (farleaf, rate))
         },
-    )?;
-    let (grown, cached) = (resident_bytes()?.saturating_sub(resident_before), farleaf.client.cache_bytes());
-    eprintln!(
-        "{records} records: the client's private memory grew by {} MiB, with {} MiB in its cache",
-        grown >> 20,
-        cached >> 20
-    );
-    Ok((farleaf, rate))
+    )
 }
 
-/// Records per second, one at a time. Keys are made in slices, so that they do not count as the client's memory.
+/// Records per second, one at a time. Keys are made in slices, so that they take little memory.
 fn load(farleaf: &Farleaf, records: u64) -> Result<f64> {
     let (mut session, mut spent) = (farleaf.session()?, Duration::ZERO);
     for first in (0..records).step_by(LOAD_SLICE as usize) {
@@ -71,14 +63,6 @@ fn load(farleaf: &Farleaf, records: u64) -> Result<f64> {
     }
     farleaf.settle()?;
     Ok(records as f64 / spent.as_secs_f64())
-}
-
-fn resident_bytes() -> Result<usize> {
-    let status = std::fs::read_to_string("/proc/self/status")?;
-    let kibibytes = status
-        .lines()
-        .find_map(|line| line.strip_prefix("RssAnon:")?.trim().strip_suffix(" kB")?.parse::<usize>().ok());
-    Ok(kibibytes.context("the kernel does not say how much memory this process has")? << 10)
 }
 
 /// The inverse of the 99.9th percentile of updates, while some server writes a checkpoint and while none does.
