@@ -2,6 +2,7 @@
 //!
 //! A value that only one operation writes tells a lot. If it was read, its write happened, and before that
 //! read returned. And unless a crash brings it back, it cannot be replaced before all its readers have come.
+//! Nor can it be gone once every crash that could bring it back has come.
 
 use std::collections::BTreeMap;
 
@@ -13,12 +14,29 @@ use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
 pub struct Read {
     pub key: u32,
     pub seen: Seen,
-    /// Whether it is among its write's `readers`.
-    pub is_awaited: bool,
+    /// Where its write counts it.
+    pub due: Option<Due>,
+}
+
+/// How a read that certainly happened finds the value that only one write stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Due {
+    /// Where the write left it.
+    InPlace,
+    /// There, or as a crash brought it back.
+    AcrossCrash,
+}
+
+/// The reads of a value that are due [across a crash](Due::AcrossCrash).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LateReaders {
+    pub count: u32,
+    /// How many crashes are called before the last of them ends.
+    pub crashes: u32,
 }
 
 /// A write of the key with this number.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct Write {
     pub key: u32,
     pub value: Option<u64>,
@@ -26,6 +44,7 @@ pub struct Write {
     pub readers: u32,
     /// When the last of them is called.
     pub last_read: i64,
+    pub late_readers: LateReaders,
 }
 
 #[derive(Clone, Debug)]
@@ -137,13 +156,17 @@ impl<'a> Analysis<'a> {
         Ok(())
     }
 
-    /// Whether `reader` must find the value where its only write left it.
-    fn is_awaited(&self, key: &Key, value: u64, reader: usize) -> bool {
+    fn due(&self, key: &Key, value: u64, reader: usize) -> Option<Due> {
         let (&[writer], Some(end)) = (&self.values[&(key, value)].writers[..], self.ends[reader]) else {
-            return false;
+            return None;
         };
         let written = self.group[writer].called;
-        !self.crashes.iter().any(|crash| crash.called <= end && crash.returned.is_none_or(|up| up >= written))
+        let is_crossed = self.crashes_until(end).any(|crash| crash.returned.is_none_or(|up| up >= written));
+        Some(if is_crossed { Due::AcrossCrash } else { Due::InPlace })
+    }
+
+    fn crashes_until(&self, end: u64) -> impl Iterator<Item = &&Operation> {
+        self.crashes.iter().filter(move |crash| crash.called <= end)
     }
 
     /// Whether anybody could have noticed this write.
@@ -164,18 +187,27 @@ impl<'a> Analysis<'a> {
             return None;
         }
         let read = |&(ref key, seen): &(Key, Seen)| {
-            let is_awaited = matches!(seen, Seen::Value(value) if self.is_awaited(key, value, index));
-            Read { key: self.keys[key], seen, is_awaited }
+            let due = if let Seen::Value(value) = seen { self.due(key, value, index) } else { None };
+            Read { key: self.keys[key], seen, due }
         };
         let write = |&(ref key, value): &(Key, Option<u64>)| {
-            let mut write = Write { key: self.keys[key], value, readers: 0, last_read: 0 };
+            let mut write = Write { key: self.keys[key], value, ..Write::default() };
             let Some(value) = value else { return write };
-            for &reader in
-                self.values[&(key, value)].readers.iter().filter(|&&at| self.is_awaited(key, value, at))
-            {
-                write.readers += 1;
-                write.last_read = self.group[reader].called as i64;
+            for &reader in &self.values[&(key, value)].readers {
+                match self.due(key, value, reader).zip(self.ends[reader]) {
+                    Some((Due::InPlace, _)) => {
+                        write.readers += 1;
+                        write.last_read = self.group[reader].called as i64;
+                    }
+                    Some((Due::AcrossCrash, end)) => {
+                        let late = &mut write.late_readers;
+                        late.count += 1;
+                        late.crashes = late.crashes.max(self.crashes_until(end).count() as u32);
+                    }
+                    None => {}
+                }
             }
+
             write
         };
         let (reads, writes) = (reads.iter().map(read).collect(), writes.iter().map(write).collect());

@@ -86,6 +86,20 @@ fn running_out_of_steps_is_no_pass() {
 }
 
 #[test]
+fn a_long_write_across_a_crash_does_not_multiply_the_search() {
+    let linked: String = (0..12).map(|key| format!(" y{key}:0")).collect();
+    let others: String = (0..12).map(|key| format!("9 10 y{key}:1;")).collect();
+    assert_eq!(judge(&format!("1 2 x:0{linked}; 3 99 x:1; 4 5 crash; 7 8 x:2; {others} 90 91 x=1")), Ok(()));
+}
+
+#[test]
+fn any_crash_before_a_read_ends_may_bring_its_value_back() {
+    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 20 x=1; 8 9 x=2; 10 11 crash"), Ok(()));
+    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 9 x=1; 8 9 x=2; 10 11 crash"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 30 crash; 6 7 x=2; 8 9 x=1; 10 11 crash"), Ok(()));
+}
+
+#[test]
 fn long_reads_do_not_multiply_the_search() {
     let reads = "3 99 y=2;".repeat(30);
     assert_eq!(judge(&format!("1 2 x:1 y:2; {reads} 4 5 x=-")), Err(NoOrder));
