@@ -55,6 +55,8 @@ struct State {
     open_looks: Vec<usize>,
     /// How many crashes have come.
     crashes: u32,
+    /// A key that a step [`fills`](Atomic::fills), until a read has found it present.
+    filled: Option<u32>,
 }
 
 /// Porcupine's hasher is slow, so it gets one word.
@@ -114,6 +116,7 @@ impl Search {
         {
             return None;
         }
+        let filled = state.filled_after(step)?;
         let (facts, released) = state.after(step, self.is_lossy)?;
         let crashes = state.crashes + u32::from(matches!(step, Step::Crash));
         if facts.iter().any(|fact| fact.is_missed(crashes)) {
@@ -125,6 +128,7 @@ impl Search {
             called_looks,
             open_looks: open().filter(|index| !is_this(index)).collect(),
             crashes,
+            filled,
         })
     }
 }
@@ -142,6 +146,18 @@ impl State {
                 && possible.all(|fact| fact.satisfies(read))
         };
         look.reads.iter().all(is_sure) && self.has_leaders_of(look)
+    }
+
+    /// `None` if `step` would change something between a fill and its read.
+    fn filled_after(&self, step: &Step) -> Option<Option<u32>> {
+        let Step::Atomic(Atomic { reads, writes, fills, .. }) = step else {
+            return self.filled.is_none().then_some(None);
+        };
+        let is_unread = |&key: &u32| !reads.iter().any(|read| (read.key, read.seen) == (key, Seen::Present));
+        match self.filled.filter(is_unread) {
+            Some(key) => writes.is_empty().then_some(Some(key)),
+            None => Some(fills.filter(|_| !self.facts.is_empty())),
+        }
     }
 
     /// The facts and the released steps after `step`.

@@ -4,7 +4,7 @@
 //! read returned. And unless a crash brings it back, it cannot be replaced before all its readers have come.
 //! Nor can it be gone once every crash that could bring it back has come.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use crate::partition::Group;
 use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
@@ -55,6 +55,9 @@ pub struct Atomic {
     pub writes: Vec<Write>,
     /// Whether it may never have happened.
     pub is_optional: bool,
+    /// Its key, if it is optional and could only explain why that key is present. It is then tried just before a
+    /// read that says so, since any earlier place would explain no more.
+    pub fills: Option<u32>,
     /// How many overlapping steps must come before it.
     pub leaders: usize,
     /// The numbers of the overlapping steps that must come after it.
@@ -93,6 +96,8 @@ struct Analysis<'a> {
     values: BTreeMap<(&'a Key, u64), Uses>,
     /// For each key, the last moment at which it may have been seen to have just any value.
     present_until: BTreeMap<&'a Key, u64>,
+    /// The keys that an operation has seen so, along with another.
+    present_together: BTreeSet<&'a Key>,
     crashes: Vec<&'a Operation>,
     /// For each operation, a moment by which it has certainly happened.
     ends: Vec<Option<u64>>,
@@ -136,7 +141,13 @@ impl<'a> Analysis<'a> {
         }
         let crashes = group.iter().map(AsRef::as_ref).filter(|other| other.action == Action::Crash).collect();
         let ends = group.iter().map(|operation| operation.returned).collect();
-        Self { group, keys, values, present_until, crashes, ends }
+        let present = |operation: &'a Operation| {
+            let reads = operation.action.reads().iter().filter(|(_, seen)| *seen == Seen::Present);
+            Vec::from_iter(reads.map(|(key, _)| key))
+        };
+        let present_together =
+            group.iter().map(AsRef::as_ref).map(present).filter(|keys| keys.len() > 1).flatten().collect();
+        Self { group, keys, values, present_until, present_together, crashes, ends }
     }
 
     fn settle_outcomes(&mut self) -> Result<(), Violation> {
@@ -210,12 +221,23 @@ impl<'a> Analysis<'a> {
 
             write
         };
+        let fills = match (&reads[..], &writes[..]) {
+            ([], [(key, Some(value))])
+                if is_optional
+                    && self.values[&(key, *value)].readers.is_empty()
+                    && !self.present_together.contains(key) =>
+            {
+                Some(self.keys[key])
+            }
+            _ => None,
+        };
         let (reads, writes) = (reads.iter().map(read).collect(), writes.iter().map(write).collect());
         Some(Step::Atomic(Atomic {
             number: index as u32,
             reads,
             writes,
             is_optional,
+            fills,
             leaders: 0,
             followers: Vec::new(),
         }))

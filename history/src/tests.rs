@@ -93,6 +93,18 @@ fn a_long_write_across_a_crash_does_not_multiply_the_search() {
 }
 
 #[test]
+fn unknown_writes_that_nobody_read_do_not_multiply_the_search() {
+    let keys = || (0..16).map(|key| format!("y{key}"));
+    let linked: String = keys().map(|key| format!(" {key}:-")).collect();
+    let unknown: String = keys().map(|key| format!("3 ? {key}:1;")).collect();
+    let present: String = keys().map(|key| format!("; 8 9 {key}=+")).collect();
+    assert_eq!(judge(&format!("1 2 x:1{linked}; {unknown} 5 6 x=1 {present}")), Ok(()));
+    assert_eq!(judge(&format!("1 2 x:1{linked}; {unknown} 5 6 x=- {present}")), Err(NoOrder));
+    assert_eq!(judge("1 ? y:1; 1 ? x:1; 2 3 x=+ y=+"), Ok(()));
+    assert_eq!(judge("1 ? x:1; 2 3 x=+; 4 5 x:-; 6 7 crash; 8 9 x=+"), Ok(()));
+}
+
+#[test]
 fn any_crash_before_a_read_ends_may_bring_its_value_back() {
     assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 20 x=1; 8 9 x=2; 10 11 crash"), Ok(()));
     assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 9 x=1; 8 9 x=2; 10 11 crash"), Err(NoOrder));
