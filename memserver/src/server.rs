@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use farleaf_common::journal::{Identity, Journal, MANIFEST, Owner};
 use farleaf_common::protocol::CoordinatorClient;
-use farleaf_common::protocol::coordinator::{Cluster, Describe, Join, Request};
+use farleaf_common::protocol::coordinator::{Cluster, Describe, Join, NextEpoch, Request};
 use farleaf_common::protocol::memserver::Status;
 use farleaf_common::rpc::Call;
 use farleaf_common::{Channel, Deadline, Disk, Durability, ErrorKind, FabricKind, Result, Runtime};
@@ -57,13 +57,15 @@ impl Memserver {
         });
         let host = host.await.map_err(|error| ErrorKind::Setup.because(error))?;
         let owner = identity.unwrap_or_else(|| runtime.random());
-        let join = Join {
-            owner,
-            run: runtime.random(),
-            address: options.advertise.clone(),
-            regions: map.data_regions,
+        // Only a late request of an earlier run conflicts, and each of those can do so once.
+        let joined = loop {
+            let run = insist(&*runtime, &coordinator, NextEpoch).await?;
+            let join = Join { owner, run, address: options.advertise.clone(), regions: map.data_regions };
+            match insist(&*runtime, &coordinator, join).await {
+                Err(error) if error.kind() == ErrorKind::Conflict => {}
+                joined => break joined?,
+            }
         };
-        let joined = insist(&*runtime, &coordinator, join).await?;
 
         let inputs = (host.clone(), cluster.clone(), joined.clone());
         let recovered = runtime

@@ -67,7 +67,8 @@ pub struct Member {
 pub struct Join {
     /// The identity of its data folder, or of this run if it has none.
     pub owner: u64,
-    /// Drawn at each start, so that a late copy of this request is not taken for a restart.
+    /// A [`NextEpoch`] of this run's own. It tells a late copy of this request from a restart, and has a late
+    /// request of an earlier run refused as a conflict.
     pub run: u64,
     /// Its control address.
     pub address: String,
@@ -196,7 +197,7 @@ pub struct ServerStatistics {
     pub pins: u64,
 }
 
-/// Asks for a snapshot epoch larger than any before.
+/// Asks for an epoch larger than any before, for a snapshot or a [`Join`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NextEpoch;
 

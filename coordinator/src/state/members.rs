@@ -130,6 +130,10 @@ impl State {
         }
         let lost = came_back_empty || known.is_some_and(|member| member.lost);
         if known.is_none_or(|member| member.run != Some(run)) {
+            // A dead run's request can arrive after its successor's, and must not unseat it.
+            if known.is_some_and(|member| member.incarnation > run) {
+                return Err(ErrorKind::Conflict.because(format_args!("{server} has joined meanwhile")));
+            }
             self.next_epoch();
             self.record(Change::Joined { server, owner, address, regions, lost });
             // A server's first region is a tree region for ever.

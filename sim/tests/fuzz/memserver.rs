@@ -4,7 +4,9 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use farleaf_common::protocol::coordinator::{self, Cluster, Describe, Grant, Join, Joined, Report};
+use farleaf_common::protocol::coordinator::{
+    self, Cluster, Describe, Grant, Join, Joined, NextEpoch, Report,
+};
 use farleaf_common::protocol::memserver::{Flush, Hello, Lease, Request, Welcome};
 use farleaf_common::rpc::next_request;
 use farleaf_common::{Channel, Durability, FabricKind, Result, Settings, System, Token, net};
@@ -32,6 +34,7 @@ async fn coordinate(mut channel: Channel) {
             coordinator::Request::Describe(_) => {
                 to.send::<Describe>(Ok(Cluster { id: 1, settings, members: vec![] }))
             }
+            coordinator::Request::NextEpoch(_) => to.send::<NextEpoch>(Ok(0)),
             coordinator::Request::Join(_) => to.send::<Join>(Ok(joined.clone())),
             _ => to.send::<Report>(Ok(Grant { regions: vec![], vacated: vec![], object_bytes: 0 })),
         }

@@ -26,6 +26,32 @@ fn a_late_copy_of_a_join_is_no_restart() {
 }
 
 #[test]
+fn a_late_join_of_a_dead_run_does_not_unseat_the_live_one() {
+    for is_restarted in [false, true] {
+        let mut rig = Rig::new(3);
+        let [dead, live] =
+            ["a:1", "b:1"].map(|address| Join { run: rig.state.next_epoch(), ..join(1, address, 3) });
+        rig.report.order.0 = rig.state.join(live).unwrap().incarnation;
+        if is_restarted {
+            rig.restart();
+        }
+        assert_eq!(rig.state.join(dead).unwrap_err().kind(), ErrorKind::Conflict);
+        assert_eq!(rig.state.members()[0].address, "b:1");
+        assert_eq!(rig.report(|report| report.want = 1).regions, [1]);
+    }
+}
+
+#[test]
+fn a_run_that_a_dead_one_has_overtaken_joins_with_a_new_epoch() {
+    let mut state = Rig::new(3).state;
+    let [dead, live] = [(); 2].map(|()| Join { run: state.next_epoch(), ..join(1, "a:1", 3) });
+    let overtaken_by = state.join(dead).unwrap().incarnation;
+    assert_eq!(state.join(live.clone()).unwrap_err().kind(), ErrorKind::Conflict);
+    let again = Join { run: state.next_epoch(), ..live };
+    assert!(state.join(again).unwrap().incarnation > overtaken_by);
+}
+
+#[test]
 fn a_server_without_its_data_is_refused_or_marked_lost() {
     assert_eq!(Rig::new(1).state.join(join(2, "a:1", 1)).unwrap_err().kind(), ErrorKind::DataLost);
     let mut state = State::new(charter(false));

@@ -22,8 +22,9 @@ fn charter(durable: bool) -> Charter {
     Charter { id: 7, founders: 1, geometry: Geometry::STANDARD, durable }
 }
 
+/// Its run is past any epoch that these tests reach.
 fn join(owner: u64, address: &str, regions: u32) -> Join {
-    Join { owner, run: fastrand::u64(..), address: address.to_owned(), regions }
+    Join { owner, run: fastrand::u64(1 << 32..), address: address.to_owned(), regions }
 }
 
 fn holder(number: u64) -> Holder {
