@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 use porcupine_rs::{Model, check_operations};
 
 use crate::partition::Group;
-use crate::steps::{self, Atomic, Due, LateReaders, Read, Step, Timed, Write};
+use crate::steps::{self, Atomic, Read, Step, Timed, Write};
 use crate::{Action, Operation, Seen, Violation, ViolationKind, order};
 
 const EVIDENCE_BEFORE: usize = 30;
@@ -23,19 +23,9 @@ struct Fact {
     may_be_current: bool,
     /// Reads that have to come before the value is replaced.
     readers: u32,
-    late_readers: LateReaders,
 }
 
 impl Fact {
-    fn new(Write { key, value, readers, late_readers, .. }: Write) -> Self {
-        Self { key, value, may_be_current: true, readers, late_readers }
-    }
-
-    /// Whether a read has yet to see it, and no crash is left that could bring it back in time.
-    fn is_missed(&self, crashes: u32) -> bool {
-        !self.may_be_current && self.late_readers.count > 0 && crashes >= self.late_readers.crashes
-    }
-
     fn satisfies(&self, read: &Read) -> bool {
         self.key == read.key
             && self.may_be_current
@@ -53,8 +43,7 @@ struct State {
     called_looks: usize,
     /// Those of them that have not come.
     open_looks: Vec<usize>,
-    /// How many crashes have come.
-    crashes: u32,
+
     /// A key that a step [`fills`](Atomic::fills), until a read has found it present.
     filled: Option<u32>,
 }
@@ -118,16 +107,11 @@ impl Search {
         }
         let filled = state.filled_after(step)?;
         let (facts, released) = state.after(step, self.is_lossy)?;
-        let crashes = state.crashes + u32::from(matches!(step, Step::Crash));
-        if facts.iter().any(|fact| fact.is_missed(crashes)) {
-            return None;
-        }
         Some(State {
             facts,
             released,
             called_looks,
             open_looks: open().filter(|index| !is_this(index)).collect(),
-            crashes,
             filled,
         })
     }
@@ -164,7 +148,7 @@ impl State {
     fn after(&self, step: &Step, is_lossy: bool) -> Option<(Vec<Fact>, Vec<u32>)> {
         let facts = match step {
             Step::Begin { keys } => {
-                (0..*keys).map(|key| Fact::new(Write { key, ..Write::default() })).collect()
+                (0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect()
             }
             Step::Flush => self.facts.iter().copied().filter(|fact| fact.may_be_current).collect(),
             Step::Crash => self.facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
@@ -197,14 +181,10 @@ fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) 
         facts.iter().find(|fact| fact.satisfies(read))?;
         for fact in facts.iter_mut().filter(|fact| fact.key == read.key) {
             fact.may_be_current = fact.satisfies(read);
-            match read.due.filter(|_| fact.may_be_current) {
-                Some(Due::InPlace) => fact.readers -= 1,
-                Some(Due::AcrossCrash) => fact.late_readers.count -= 1,
-                None => {}
-            }
+            fact.readers -= u32::from(fact.may_be_current && read.is_awaited);
         }
     }
-    for &write @ Write { key, value, .. } in writes {
+    for &Write { key, value, readers, .. } in writes {
         for fact in facts.iter_mut().filter(|fact| fact.key == key) {
             if fact.readers > 0 {
                 return None;
@@ -212,7 +192,7 @@ fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) 
             fact.may_be_current = false;
         }
         facts.retain(|fact| fact.key != key || is_lossy && fact.value != value);
-        let fact = Fact::new(write);
+        let fact = Fact { key, value, may_be_current: true, readers };
         facts.insert(facts.partition_point(|other| *other < fact), fact);
     }
     Some(facts)

@@ -49,9 +49,12 @@ impl Losses {
         else {
             return false;
         };
-        // Otherwise it would come between that value and one of its readers.
-        let would_hide =
-            |later: &Write| first.end < later.last_read && writes.iter().any(|own| own.key == later.key);
+        // Otherwise it would come between that value and one of its readers, with no crash to undo it.
+        let would_hide = |later: &Write| {
+            let is_for_good = |(called, end)| first.end < called && !self.crashes.overlap(first.called, end);
+            (first.end < later.last_read || later.late_read.is_some_and(is_for_good))
+                && writes.iter().any(|own| own.key == later.key)
+        };
         // Otherwise it would have seen that value, or a later one.
         let has_missed = |later: &Write| {
             let mut losses = self.deletes.get(&later.key).into_iter().chain([&self.crashes]);

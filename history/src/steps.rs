@@ -2,7 +2,6 @@
 //!
 //! A value that only one operation writes tells a lot. If it was read, its write happened, and before that
 //! read returned. And unless a crash brings it back, it cannot be replaced before all its readers have come.
-//! Nor can it be gone once every crash that could bring it back has come.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,25 +13,8 @@ use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
 pub struct Read {
     pub key: u32,
     pub seen: Seen,
-    /// Where its write counts it.
-    pub due: Option<Due>,
-}
-
-/// How a read that certainly happened finds the value that only one write stores.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Due {
-    /// Where the write left it.
-    InPlace,
-    /// There, or as a crash brought it back.
-    AcrossCrash,
-}
-
-/// The reads of a value that are due [across a crash](Due::AcrossCrash).
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LateReaders {
-    pub count: u32,
-    /// How many crashes are called before the last of them ends.
-    pub crashes: u32,
+    /// Whether it is among its write's `readers`.
+    pub is_awaited: bool,
 }
 
 /// A write of the key with this number.
@@ -44,7 +26,8 @@ pub struct Write {
     pub readers: u32,
     /// When the last of them is called.
     pub last_read: i64,
-    pub late_readers: LateReaders,
+    /// The call and the end of the first to end of the other reads, for which a crash may bring the value back.
+    pub late_read: Option<(i64, i64)>,
 }
 
 #[derive(Clone, Debug)]
@@ -167,17 +150,16 @@ impl<'a> Analysis<'a> {
         Ok(())
     }
 
-    fn due(&self, key: &Key, value: u64, reader: usize) -> Option<Due> {
-        let (&[writer], Some(end)) = (&self.values[&(key, value)].writers[..], self.ends[reader]) else {
-            return None;
-        };
-        let written = self.group[writer].called;
-        let is_crossed = self.crashes_until(end).any(|crash| crash.returned.is_none_or(|up| up >= written));
-        Some(if is_crossed { Due::AcrossCrash } else { Due::InPlace })
+    /// The end of `reader`, if it certainly happened and only one write stores the value.
+    fn sure_end(&self, key: &Key, value: u64, reader: usize) -> Option<u64> {
+        self.ends[reader].filter(|_| self.values[&(key, value)].writers.len() == 1)
     }
 
-    fn crashes_until(&self, end: u64) -> impl Iterator<Item = &&Operation> {
-        self.crashes.iter().filter(move |crash| crash.called <= end)
+    /// Whether `reader` must find the value where its only write left it.
+    fn is_awaited(&self, key: &Key, value: u64, reader: usize) -> bool {
+        let Some(end) = self.sure_end(key, value, reader) else { return false };
+        let written = self.group[self.values[&(key, value)].writers[0]].called;
+        !self.crashes.iter().any(|crash| crash.called <= end && crash.returned.is_none_or(|up| up >= written))
     }
 
     /// Whether anybody could have noticed this write.
@@ -198,27 +180,22 @@ impl<'a> Analysis<'a> {
             return None;
         }
         let read = |&(ref key, seen): &(Key, Seen)| {
-            let due = if let Seen::Value(value) = seen { self.due(key, value, index) } else { None };
-            Read { key: self.keys[key], seen, due }
+            let is_awaited = matches!(seen, Seen::Value(value) if self.is_awaited(key, value, index));
+            Read { key: self.keys[key], seen, is_awaited }
         };
         let write = |&(ref key, value): &(Key, Option<u64>)| {
             let mut write = Write { key: self.keys[key], value, ..Write::default() };
             let Some(value) = value else { return write };
             for &reader in &self.values[&(key, value)].readers {
-                match self.due(key, value, reader).zip(self.ends[reader]) {
-                    Some((Due::InPlace, _)) => {
-                        write.readers += 1;
-                        write.last_read = self.group[reader].called as i64;
-                    }
-                    Some((Due::AcrossCrash, end)) => {
-                        let late = &mut write.late_readers;
-                        late.count += 1;
-                        late.crashes = late.crashes.max(self.crashes_until(end).count() as u32);
-                    }
-                    None => {}
+                let called = self.group[reader].called as i64;
+                if self.is_awaited(key, value, reader) {
+                    write.readers += 1;
+                    write.last_read = called;
+                } else if let Some(end) = self.sure_end(key, value, reader) {
+                    let reads = write.late_read.into_iter().chain([(called, called.max(end as i64))]);
+                    write.late_read = reads.min_by_key(|&(_, end)| end);
                 }
             }
-
             write
         };
         let fills = match (&reads[..], &writes[..]) {
