@@ -43,7 +43,6 @@ struct State {
     called_looks: usize,
     /// Those of them that have not come.
     open_looks: Vec<usize>,
-
     /// A key that a step [`fills`](Atomic::fills), until a read has found it present.
     filled: Option<u32>,
 }
