@@ -24,8 +24,13 @@ const SHARDS: usize = 32;
 #[derive(Default)]
 pub struct LeafQueues([CachePadded<Shard>; SHARDS]);
 
-/// Few leaves are being written at once, so looking through them is faster than hashing.
 type Shard = Mutex<Vec<(NodeRef, VecDeque<Follower>)>>;
+
+/// Few leaves are being written at once, so looking through them is faster than hashing.
+#[inline]
+fn index_of(lines: &[(NodeRef, VecDeque<Follower>)], leaf: NodeRef) -> Option<usize> {
+    lines.iter().position(|(listed, _)| *listed == leaf)
+}
 
 struct Follower {
     change: ChangeBuf,
@@ -67,8 +72,8 @@ impl LeafQueues {
         queue: impl FnOnce(&mut VecDeque<Follower>) -> T,
     ) -> Result<Turn<'_>, T> {
         let mut shard = self.shard(leaf).lock();
-        if let Some((_, line)) = shard.iter_mut().find(|(listed, _)| *listed == leaf) {
-            return Err(queue(line));
+        if let Some(index) = index_of(&shard, leaf) {
+            return Err(queue(&mut shard[index].1));
         }
         shard.push((leaf, VecDeque::new()));
         Ok(Turn { queues: self, leaf })
@@ -92,9 +97,8 @@ impl LeafQueues {
 impl Turn<'_> {
     fn followers(&self) -> Vec<Follower> {
         let mut shard = self.queues.shard(self.leaf).lock();
-        let Some((_, line)) = shard.iter_mut().find(|(listed, _)| *listed == self.leaf) else {
-            return Vec::new();
-        };
+        let Some(index) = index_of(&shard, self.leaf) else { return Vec::new() };
+        let line = &mut shard[index].1;
         line.drain(..line.len().min(Patch::EDITS_MAX - 1)).collect()
     }
 }
@@ -103,7 +107,7 @@ impl Drop for Turn<'_> {
     #[inline]
     fn drop(&mut self) {
         let mut shard = self.queues.shard(self.leaf).lock();
-        let Some(index) = shard.iter().position(|(listed, _)| *listed == self.leaf) else { return };
+        let Some(index) = index_of(&shard, self.leaf) else { return };
         while let Some(next) = shard[index].1.pop_front() {
             if next.reply.send(Reply::Lead).is_ok() {
                 return;
