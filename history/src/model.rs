@@ -3,22 +3,23 @@
 //! Porcupine wants one next state, and a crash allows many. So a state lists, for each key, every value
 //! that it has had since the last flush, and marks those that it may have now. Without crashes that is one.
 
+use std::collections::BTreeSet;
+use std::fmt::Debug;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
 
 use porcupine_rs::{Model, check_operations};
 
-use crate::partition::Group;
-use crate::steps::{self, Atomic, Read, Step, Timed, Write};
-use crate::{Action, Operation, Seen, Violation, ViolationKind, order};
+use crate::steps::{Atomic, Read, Step, Timed, Write};
+use crate::{Seen, order};
 
-const EVIDENCE_BEFORE: usize = 30;
-const EVIDENCE_AFTER: usize = 10;
-
+/// A value that a key has, or may get back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Fact {
-    key: u32,
+pub struct Fact {
+    pub key: u32,
+    /// What the key had at the last flush, if this fact is to hold. A crash before that flush leaves several guesses.
+    flushed: Option<u64>,
     value: Option<u64>,
     may_be_current: bool,
     /// Reads that have to come before the value is replaced.
@@ -26,6 +27,10 @@ struct Fact {
 }
 
 impl Fact {
+    pub fn absent(key: u32) -> Self {
+        Self { key, flushed: None, value: None, may_be_current: true, readers: 0 }
+    }
+
     fn satisfies(&self, read: &Read) -> bool {
         self.key == read.key
             && self.may_be_current
@@ -45,6 +50,14 @@ struct State {
     open_looks: Vec<usize>,
     /// A key that a step [`fills`](Atomic::fills), until a read has found it present.
     filled: Option<u32>,
+    /// Whether each step has come, up to the last that has. Kept only for a [`Guide`].
+    taken: Vec<bool>,
+}
+
+/// Turns a search back from orders that lead nowhere.
+pub trait Guide: Debug + Send + Sync {
+    /// Whether there may be a way on, now that `step` has joined the steps that are `taken`.
+    fn has_hope(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> bool;
 }
 
 /// Porcupine's hasher is slow, so it gets one word.
@@ -59,9 +72,11 @@ impl Hash for State {
 /// What the steps of one search share.
 #[derive(Debug)]
 struct Search {
+    first_facts: Vec<Fact>,
     is_lossy: bool,
     /// The steps that only read, each with its call, in that order.
     looks: Vec<(i64, Atomic)>,
+    guide: Option<Box<dyn Guide>>,
     steps: AtomicU64,
     steps_max: u64,
     /// The latest call that any order has got past.
@@ -73,28 +88,28 @@ struct Map;
 
 impl Model for Map {
     type State = State;
-    type Op = (Arc<Search>, i64, Step);
+    type Op = (Arc<Search>, usize, Timed);
     type Metadata = ();
 
     fn init() -> State {
         State::default()
     }
 
-    fn step(state: &State, (search, called, step): &Self::Op) -> (bool, State) {
+    fn step(state: &State, (search, index, timed): &Self::Op) -> (bool, State) {
         // Porcupine keeps every state, so a large one counts as several steps. That bounds the memory.
-        let cost = 1 + state.facts.len() as u64 / 4;
+        let cost = 1 + (state.facts.len() / 4 + state.taken.len() / 128) as u64;
         // Refusing every step unwinds the search at once.
         let has_steps = search.steps.fetch_add(cost, Relaxed) < search.steps_max;
-        let next = has_steps.then(|| search.after(state, *called, step)).flatten();
+        let next = has_steps.then(|| search.after(state, *index, timed)).flatten();
         if next.is_some() {
-            search.reached.fetch_max(*called, Relaxed);
+            search.reached.fetch_max(timed.called, Relaxed);
         }
         (next.is_some(), next.unwrap_or_default())
     }
 }
 
 impl Search {
-    fn after(&self, state: &State, called: i64, step: &Step) -> Option<State> {
+    fn after(&self, state: &State, index: usize, &Timed { called, ref step, .. }: &Timed) -> Option<State> {
         let called_looks = state.called_looks.max(self.looks.partition_point(|look| look.0 <= called));
         let open = || state.open_looks.iter().copied().chain(state.called_looks..called_looks);
         let is_this =
@@ -105,13 +120,20 @@ impl Search {
             return None;
         }
         let filled = state.filled_after(step)?;
-        let (facts, released) = state.after(step, self.is_lossy)?;
+        let (facts, released) = state.after(step, self)?;
+        let mut taken = state.taken.clone();
+        if let Some(guide) = self.guide.as_ref().filter(|_| !facts.is_empty()) {
+            taken.resize(taken.len().max(index + 1), false);
+            taken[index] = true;
+            guide.has_hope(step, &taken, &facts).then_some(())?;
+        }
         Some(State {
             facts,
             released,
             called_looks,
             open_looks: open().filter(|index| !is_this(index)).collect(),
             filled,
+            taken,
         })
     }
 }
@@ -144,14 +166,17 @@ impl State {
     }
 
     /// The facts and the released steps after `step`.
-    fn after(&self, step: &Step, is_lossy: bool) -> Option<(Vec<Fact>, Vec<u32>)> {
+    fn after(&self, step: &Step, search: &Search) -> Option<(Vec<Fact>, Vec<u32>)> {
         let facts = match step {
-            Step::Begin { keys } => {
-                (0..*keys).map(|key| Fact { key, value: None, may_be_current: true, readers: 0 }).collect()
+            Step::Begin => search.first_facts.clone(),
+            Step::Flush => {
+                let current = self.facts.iter().filter(|fact| fact.may_be_current);
+                Vec::from_iter(BTreeSet::from_iter(current.map(|&fact| Fact { flushed: fact.value, ..fact })))
             }
-            Step::Flush => self.facts.iter().copied().filter(|fact| fact.may_be_current).collect(),
             Step::Crash => self.facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
-            Step::Atomic(atomic) if !self.facts.is_empty() => return self.after_atomic(atomic, is_lossy),
+            Step::Atomic(atomic) if !self.facts.is_empty() => {
+                return self.after_atomic(atomic, search.is_lossy);
+            }
             Step::Atomic(_) | Step::End => Vec::new(),
         };
         Some((facts, self.released.clone()))
@@ -182,8 +207,11 @@ fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) 
             fact.may_be_current = fact.satisfies(read);
             fact.readers -= u32::from(fact.may_be_current && read.is_awaited);
         }
+        let guesses = guesses(&facts, read.key);
+        facts.retain(|fact| fact.key != read.key || guesses.contains(&fact.flushed));
     }
     for &Write { key, value, readers, .. } in writes {
+        let guesses = guesses(&facts, key);
         for fact in facts.iter_mut().filter(|fact| fact.key == key) {
             if fact.readers > 0 {
                 return None;
@@ -191,40 +219,63 @@ fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) 
             fact.may_be_current = false;
         }
         facts.retain(|fact| fact.key != key || is_lossy && fact.value != value);
-        let fact = Fact { key, value, may_be_current: true, readers };
-        facts.insert(facts.partition_point(|other| *other < fact), fact);
+        for flushed in guesses {
+            let fact = Fact { key, flushed, value, may_be_current: true, readers };
+            facts.insert(facts.partition_point(|other| *other < fact), fact);
+        }
     }
     Some(facts)
 }
 
-pub fn search(group: &Group<'_>, steps_max: u64) -> Result<(), Violation> {
-    let is_lossy = group.iter().any(|operation| operation.action == Action::Crash);
-    let mut steps = steps::of(group)?;
+/// The values that `key` may have had at the last flush, given what it may have now.
+fn guesses(facts: &[Fact], key: u32) -> Vec<Option<u64>> {
+    let current = facts.iter().filter(|fact| fact.key == key && fact.may_be_current);
+    let mut guesses = Vec::from_iter(current.map(|fact| fact.flushed));
+    guesses.dedup();
+    guesses
+}
+
+/// How a search ended.
+pub struct Outcome {
+    /// `None` if it ran out of steps.
+    pub has_order: Option<bool>,
+    pub steps: u64,
+    /// The latest call that any order got past.
+    pub reached: i64,
+}
+
+/// Searches for an order of `steps`, which are sorted by their calls, from a map that has `facts`.
+pub fn search(
+    facts: Vec<Fact>,
+    mut steps: Vec<Timed>,
+    is_lossy: bool,
+    steps_max: u64,
+    guide: Option<Box<dyn Guide>>,
+) -> Outcome {
     order::impose(&mut steps);
     let look = |timed: &Timed| match &timed.step {
         Step::Atomic(atomic) if atomic.writes.is_empty() => Some((timed.called, atomic.clone())),
         _ => None,
     };
     let looks = steps.iter().filter_map(look).collect();
-    let search = Arc::new(Search { is_lossy, looks, steps: 0.into(), steps_max, reached: 0.into() });
-    let operation = |Timed { called: call_time, end: return_time, step }| porcupine_rs::Operation::<Map> {
+    let search = Arc::new(Search {
+        first_facts: facts,
+        is_lossy,
+        looks,
+        guide,
+        steps: 0.into(),
+        steps_max,
+        reached: 0.into(),
+    });
+    let operation = |(index, timed): (usize, Timed)| porcupine_rs::Operation::<Map> {
         client_id: None,
-        call_time,
-        return_time,
-        op: (search.clone(), call_time, step),
+        call_time: timed.called,
+        return_time: timed.end,
+        op: (search.clone(), index, timed),
         metadata: None,
     };
-    if check_operations(&steps.into_iter().map(operation).collect::<Vec<_>>()) {
-        return Ok(());
-    }
-    let stuck = group.partition_point(|operation| operation.called as i64 <= search.reached.load(Relaxed));
-    let is_relevant = |&(index, operation): &(usize, &Operation)| {
-        index + EVIDENCE_BEFORE >= stuck || operation.returned.is_none()
-    };
-    let before = group.iter().map(AsRef::as_ref).enumerate().take(stuck + EVIDENCE_AFTER);
-    let is_decided = search.steps.load(Relaxed) <= steps_max;
-    Err(Violation {
-        kind: if is_decided { ViolationKind::NoOrder } else { ViolationKind::Undecided },
-        evidence: before.filter(is_relevant).map(|(_, operation)| operation.clone()).collect(),
-    })
+    let is_found = check_operations(&steps.into_iter().enumerate().map(operation).collect::<Vec<_>>());
+    let steps = search.steps.load(Relaxed);
+    let has_order = (is_found || steps <= steps_max).then_some(is_found);
+    Outcome { has_order, steps, reached: search.reached.load(Relaxed) }
 }

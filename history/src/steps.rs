@@ -48,6 +48,7 @@ pub struct Atomic {
 }
 
 /// A step with its first and last possible moment.
+#[derive(Clone, Debug)]
 pub struct Timed {
     pub called: i64,
     pub end: i64,
@@ -56,10 +57,8 @@ pub struct Timed {
 
 #[derive(Clone, Debug)]
 pub enum Step {
-    /// Before all others: this many keys are absent.
-    Begin {
-        keys: u32,
-    },
+    /// Before all others: the map gets its first facts.
+    Begin,
     Atomic(Atomic),
     Flush,
     Crash,
@@ -86,17 +85,17 @@ struct Analysis<'a> {
     ends: Vec<Option<u64>>,
 }
 
-pub fn of(group: &Group<'_>) -> Result<Vec<Timed>, Violation> {
+/// The steps in the order of their calls, and how many keys they have.
+pub fn of(group: &Group<'_>) -> Result<(Vec<Timed>, u32), Violation> {
     let mut analysis = Analysis::new(group);
     analysis.settle_outcomes()?;
-    let mut steps =
-        vec![Timed { called: -2, end: -1, step: Step::Begin { keys: analysis.keys.len() as u32 } }];
+    let mut steps = vec![Timed { called: -2, end: -1, step: Step::Begin }];
     for (index, operation) in group.iter().enumerate() {
         let end = analysis.ends[index].map_or(i64::MAX, |end| end.max(operation.called) as i64);
         steps.extend(analysis.step(index).map(|step| Timed { called: operation.called as i64, end, step }));
     }
     steps.push(Timed { called: i64::MAX - 2, end: i64::MAX - 1, step: Step::End });
-    Ok(steps)
+    Ok((steps, analysis.keys.len() as u32))
 }
 
 impl<'a> Analysis<'a> {

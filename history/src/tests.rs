@@ -1,4 +1,5 @@
 use ViolationKind::*;
+use fastrand::Rng;
 
 use super::*;
 
@@ -77,6 +78,7 @@ fn a_crash_undoes_only_what_was_not_flushed() {
     assert_eq!(judge("1 2 x:1; 3 ? flush; 9 10 crash; 11 12 x=-"), Ok(()));
     assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=-; 7 8 x=1"), Err(NoOrder));
     assert_eq!(judge("1 2 crash; 3 4 x:1; 5 6 x=-"), Err(NoOrder));
+    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 flush; 7 8 x=-; 9 10 crash; 11 12 x=1"), Err(NoOrder));
 }
 
 #[test]
@@ -117,57 +119,105 @@ fn long_reads_do_not_multiply_the_search() {
     assert_eq!(judge(&format!("1 2 x:1 y:2; {reads} 4 5 x=-")), Err(NoOrder));
 }
 
+#[test]
+fn a_wrong_turn_that_one_key_shows_does_not_multiply_the_search() {
+    let linked: String = (0..12).map(|key| format!(" y{key}:0")).collect();
+    let others: String = (0..12).map(|key| format!("9 10 y{key}:1;")).collect();
+    for doubts in [
+        "3 50 x:1; 4 5 crash; 7 8 x=0 x:2; 60 61 flush; 62 63 crash; 90 91 x=1",
+        "3 50 x:-; 4 50 x=+ x:-; 6 7 x:1; 20 21 x:2; 22 23 x=-; 24 25 x:3; 60 61 x=-",
+    ] {
+        let history = Vec::from_iter(format!("1 2 x:0{linked}; {others} {doubts}").split(';').map(parse));
+        let unguided = super::judge(&partition::by_keys(&history).unwrap()[0], 100_000, false);
+        assert_eq!(unguided.unwrap_err().kind, Undecided, "{doubts}");
+        assert_eq!(check(&history, 100_000), Ok(()), "{doubts}");
+    }
+}
+
+/// For `x` and `y`: every value since the last flush, with the present one last.
+type Pasts = [Vec<Option<u64>>; 2];
+
+fn at(key: &Key) -> usize {
+    usize::from(key[0] - b'x')
+}
+
+/// What `action` can leave. Nothing if its reads do not hold.
+fn outcomes(action: &Action, mut pasts: Pasts) -> Vec<Pasts> {
+    let now = pasts.each_ref().map(|past| past[past.len() - 1]);
+    let holds = |(key, seen): &(Key, Seen)| {
+        *seen == now[at(key)].into() || *seen == Seen::Present && now[at(key)].is_some()
+    };
+    match action {
+        Action::Flush => vec![now.map(|value| vec![value])],
+        Action::Crash => {
+            let back = |key: usize| pasts[key].iter().map(move |value| (key, *value));
+            let with = |(key, value): (usize, _)| [&pasts[key][..], &[value]].concat();
+            back(0).flat_map(|x| back(1).map(move |y| [x, y].map(with))).collect()
+        }
+        _ if action.reads().iter().all(holds) => {
+            action.writes().iter().for_each(|(key, new)| pasts[at(key)].push(*new));
+            vec![pasts]
+        }
+        _ => Vec::new(),
+    }
+}
+
 /// Tries every order of `rest`, with nothing worked out beforehand.
-fn has_an_order(rest: &[&Operation], map: [Option<u64>; 2]) -> bool {
-    let at = |key: &Key| usize::from(key[0] - b'x');
+fn has_an_order(rest: &[&Operation], pasts: &Pasts) -> bool {
     let goes_first = |(index, next): (usize, &&Operation)| {
-        let (mut map, mut rest) = (map, rest.to_vec());
+        let mut rest = rest.to_vec();
         rest.remove(index);
-        let holds = |(key, seen): &(Key, Seen)| {
-            *seen == map[at(key)].into() || *seen == Seen::Present && map[at(key)].is_some()
-        };
-        let can = next.action.reads().iter().all(holds)
-            && rest.iter().all(|other| other.returned.is_none_or(|end| end >= next.called));
-        next.action.writes().iter().for_each(|(key, new)| map[at(key)] = *new);
-        can && has_an_order(&rest, map)
+        rest.iter().all(|other| other.returned.is_none_or(|end| end >= next.called))
+            && outcomes(&next.action, pasts.clone()).iter().any(|pasts| has_an_order(&rest, pasts))
     };
     rest.iter().all(|operation| operation.returned.is_none()) || rest.iter().enumerate().any(goes_first)
 }
 
+fn random_atomic(random: &mut Rng, number: u64, pasts: &Pasts) -> Action {
+    let (mut reads, mut writes) = (Vec::new(), Vec::new());
+    // The first binds the keys, so that they share each crash and flush.
+    let keys = if number == 0 { b"xy" } else { [&b"x"[..], b"y", b"xy"][random.usize(..3)] };
+    for key in keys.iter().map(|&key| vec![key]) {
+        let (role, now) = (random.u8(..3), *pasts[at(&key)].last().unwrap());
+        let is_vague = now.is_some() && random.u8(..5) == 0;
+        reads.extend((role != 0).then(|| (key.clone(), if is_vague { Seen::Present } else { now.into() })));
+        let new = (random.u8(..4) > 0).then_some(if random.u8(..10) > 0 { number } else { 0 });
+        writes.extend((role != 1).then_some((key, new)));
+    }
+    Action::Atomic { reads, writes }
+}
+
+/// A true history, with its times blurred and now and then wrong.
+fn random_history(random: &mut Rng) -> Vec<Operation> {
+    let (mut pasts, is_lossy) = ([vec![None], vec![None]], random.bool());
+    let operation = |number: u64| {
+        let action = match random.u8(..7) {
+            0 if is_lossy && number > 0 => Action::Crash,
+            1 if is_lossy && number > 0 => Action::Flush,
+            _ => random_atomic(random, number, &pasts),
+        };
+        pasts = random.choice(outcomes(&action, pasts.clone())).unwrap();
+        let moment = 10 + if random.u8(..6) > 0 { 2 * number } else { random.u64(..14) };
+        let returned = (random.u8(..6) > 0).then(|| moment + random.u64(..6));
+        Operation { process: 0, called: moment - random.u64(..6), returned, action }
+    };
+    (0..7).map(operation).collect()
+}
+
 #[test]
 fn the_shortcuts_never_change_the_verdict() {
-    let (mut random, mut accepted) = (fastrand::Rng::with_seed(1), 0);
+    let (mut random, mut accepted) = (Rng::with_seed(1), 0);
     for _ in 0..20_000 {
-        // A true history, with its times blurred and now and then wrong.
-        let mut map = [None; 2];
-        let mut operation = |number: u64| {
-            let (mut reads, mut writes) = (Vec::new(), Vec::new());
-            let keys = [&b"x"[..], b"y", b"xy"][random.usize(..3)];
-            for (key, current) in keys.iter().map(|&key| (vec![key], usize::from(key - b'x'))) {
-                let role = random.u8(..3);
-                let is_vague = map[current].is_some() && random.u8(..5) == 0;
-                reads.extend(
-                    (role != 0)
-                        .then(|| (key.clone(), if is_vague { Seen::Present } else { map[current].into() })),
-                );
-                if role != 1 {
-                    map[current] =
-                        (random.u8(..4) > 0).then_some(if random.u8(..10) > 0 { number } else { 0 });
-                    writes.push((key, map[current]));
-                }
-            }
-            let moment = 10 + if random.u8(..6) > 0 { 2 * number } else { random.u64(..14) };
-            let returned = (random.u8(..6) > 0).then(|| moment + random.u64(..6));
-            Operation {
-                process: 0,
-                called: moment - random.u64(..6),
-                returned,
-                action: Action::Atomic { reads, writes },
-            }
-        };
-        let history: Vec<_> = (0..7).map(&mut operation).collect();
-        let is_sound = has_an_order(&Vec::from_iter(&history), [None; 2]);
-        assert_eq!(check(&history, 1_000_000).is_ok(), is_sound, "{history:#?}");
+        let history = random_history(&mut random);
+        let is_sound = has_an_order(&Vec::from_iter(&history), &[vec![None], vec![None]]);
+        let group = &partition::by_keys(&history).unwrap()[0];
+        for is_guided in [false, true] {
+            assert_eq!(
+                super::judge(group, 1_000_000, is_guided).is_ok(),
+                is_sound,
+                "{is_guided} {history:#?}"
+            );
+        }
         accepted += usize::from(is_sound);
     }
     assert!((4000..19_000).contains(&accepted), "{accepted}");
