@@ -1,7 +1,11 @@
 //! Memory comes back, so a pool of twice the live data lasts for ever.
 
+use std::ops::Range;
+
+use farleaf::nonblocking::{self, block_on};
 use farleaf::{Client, Durability, FabricKind};
 use farleaf_testkit::Setup;
+use futures_util::future::try_join_all;
 
 use crate::support::*;
 
@@ -12,29 +16,57 @@ farleaf_testkit::on!([shm, slow_verbs]:
     a_server_that_joins_takes_the_new_nodes,
 );
 
+#[derive(Clone, Copy)]
+struct Load {
+    records: u64,
+    value_bytes: usize,
+    in_flight: u64,
+}
+
+impl Load {
+    fn waves(self, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        let end = numbers.end;
+        numbers.step_by(self.in_flight as usize).map(move |start| start..end.min(start + self.in_flight))
+    }
+
+    fn put(self, client: &nonblocking::Client, numbers: Range<u64>) {
+        let value = vec![1; self.value_bytes];
+        for wave in self.waves(numbers) {
+            block_on(try_join_all(wave.map(|number| client.put(ordered_key(number), &value)))).unwrap();
+        }
+    }
+
+    fn delete(self, client: &nonblocking::Client, numbers: Range<u64>) {
+        for wave in self.waves(numbers) {
+            let existed = block_on(try_join_all(wave.map(|number| client.delete(ordered_key(number)))));
+            assert!(!existed.unwrap().contains(&false));
+        }
+    }
+}
+
 /// Fills and deletes with new keys. The clients take turns, so each reuses what the other freed.
-fn fill_and_delete(setup: Setup, rounds: u64, records: u64, value_bytes: usize) {
+fn fill_and_delete(setup: Setup, rounds: u64, load: Load) {
     let cluster = setup.start();
-    let clients = [connect(&cluster), connect(&cluster)];
-    let (empty, value) = (used_bytes(&clients[0]), vec![1; value_bytes]);
+    let clients = [cluster.connect(), cluster.connect()];
+    let used_bytes = |client: &nonblocking::Client| used_bytes(&client.clone().into());
+    let empty = used_bytes(&clients[0]);
     for (round, client) in (0..rounds).zip(clients.iter().cycle()) {
-        let keys = (round * records..(round + 1) * records).map(ordered_key);
-        keys.clone().for_each(|key| client.put(key, &value).unwrap());
-        keys.for_each(|key| assert!(client.delete(key).unwrap()));
+        let numbers = round * load.records..(round + 1) * load.records;
+        load.put(client, numbers.clone());
+        load.delete(client, numbers);
         assert_eq!(used_bytes(client), empty, "round {round}");
     }
 }
 
-fn queue(setup: Setup, records: u64, value_bytes: usize) {
+fn queue(setup: Setup, load: Load) {
     let cluster = setup.start();
-    let (producer, consumer, value) = (connect(&cluster), connect(&cluster), vec![1; value_bytes]);
-    for number in 0..records * 6 {
-        producer.put(ordered_key(number), &value).unwrap();
-        if let Some(oldest) = number.checked_sub(records) {
-            assert!(consumer.delete(ordered_key(oldest)).unwrap());
-        }
+    let (producer, consumer) = (cluster.connect(), cluster.connect());
+    load.put(&producer, 0..load.records);
+    for oldest in load.waves(0..load.records * 5) {
+        load.put(&producer, oldest.start + load.records..oldest.end + load.records);
+        load.delete(&consumer, oldest);
     }
-    assert_eq!(sound(&producer).keys, records);
+    assert_eq!(sound(&producer.into()).keys, load.records);
 }
 
 fn pool(mebibytes: u64) -> Setup {
@@ -42,22 +74,28 @@ fn pool(mebibytes: u64) -> Setup {
 }
 
 fn small_records_run_in_a_pool_of_twice_their_size(fabric: FabricKind) {
-    let records = 16 * MIB / (24 + 500);
-    fill_and_delete(pool(32).on(fabric), 20, records, 500);
-    queue(pool(32).on(fabric), records, 500);
+    // One at a time, these 1.6 M calls are too slow for an emulated guest.
+    let widths: &[u64] = if fabric == FabricKind::Verbs { &[64] } else { &[1, 64] };
+    for &in_flight in widths {
+        let load = Load { records: 16 * MIB / (24 + 500), value_bytes: 500, in_flight };
+        fill_and_delete(pool(32).on(fabric), 20, load);
+        queue(pool(32).on(fabric), load);
+    }
 }
 
 fn large_values_run_in_a_pool_of_twice_their_size(fabric: FabricKind) {
-    fill_and_delete(pool(96).on(fabric), 20, 48 * MIB / 100_000, 100_000);
-    queue(pool(96).on(fabric), 48 * MIB / 100_000, 100_000);
+    let load = Load { records: 48 * MIB / 100_000, value_bytes: 100_000, in_flight: 1 };
+    fill_and_delete(pool(96).on(fabric), 20, load);
+    queue(pool(96).on(fabric), load);
 }
 
 #[cfg(feature = "verbs")]
 #[test]
 #[ignore = "needs an RDMA device"]
 fn memory_comes_back_on_verbs() {
-    fill_and_delete(pool(64).on(FabricKind::Verbs), 2, 300, 1000);
-    fill_and_delete(pool(64).on(FabricKind::Verbs), 2, 20, 100_000);
+    for (records, value_bytes) in [(300, 1000), (20, 100_000)] {
+        fill_and_delete(pool(64).on(FabricKind::Verbs), 2, Load { records, value_bytes, in_flight: 1 });
+    }
     regions_change_their_use(FabricKind::Verbs, 0);
 }
 
