@@ -9,6 +9,7 @@ use crate::state::State;
 
 pub fn answer(state: &mut State, settings: Settings, request: Request, to: Responder) -> Prepared {
     match request {
+        Request::Greet(_) => to.prepare::<Greet>(Ok(state.charter.id)),
         Request::Describe(_) => {
             to.prepare::<Describe>(Ok(Cluster { id: state.charter.id, settings, members: state.members() }))
         }
@@ -19,7 +20,7 @@ pub fn answer(state: &mut State, settings: Settings, request: Request, to: Respo
         Request::CreateBucket(create) => to.prepare::<CreateBucket>(state.create_bucket(create)),
         Request::OpenBucket(OpenBucket(name)) => to.prepare::<OpenBucket>(Ok(state.open_bucket(&name))),
         Request::ListBuckets(_) => to.prepare::<ListBuckets>(Ok(state.catalogue())),
-        Request::DropBucket(DropBucket(name)) => to.prepare::<DropBucket>(state.drop_bucket(name)),
+        Request::DropBucket(drop) => to.prepare::<DropBucket>(state.drop_bucket(drop)),
         Request::CondemnTree(CondemnTree(tree)) => to.prepare::<CondemnTree>(Ok(state.condemn_tree(tree))),
         Request::ForgetTree(ForgetTree(tree)) => {
             state.forget_tree(tree);

@@ -7,18 +7,21 @@ use farleaf_common::rpc::{Responder, next_request};
 use farleaf_common::{Channel, Disk, Durability, Error, ErrorKind, Result, Runtime, Settings};
 use tokio::sync::{mpsc, watch};
 
+use crate::connections::{Connection, Connections};
 use crate::dispatch::answer;
 use crate::state::{Charter, State};
 use crate::store::Store;
 
 const GROUP_MAX: usize = 1024;
 
+type Arrival = (Connection, Request, Responder);
+
 /// A running coordinator. Clones are handles to the same one.
 #[derive(Clone)]
 pub struct Coordinator {
     runtime: Arc<dyn Runtime>,
     /// `None` asks the task to stop.
-    requests: mpsc::Sender<Option<(Request, Responder)>>,
+    requests: mpsc::Sender<Option<Arrival>>,
     ended: watch::Receiver<Option<Result<()>>>,
 }
 
@@ -68,12 +71,13 @@ impl Coordinator {
 
     /// Serves a connection until either end stops.
     pub fn accept(&self, mut channel: Channel) {
-        let this = self.clone();
+        let (this, connection) = (self.clone(), Connection::default());
         self.runtime.spawn(async move {
             let forward = async {
-                while let Some(request) = next_request(&mut channel).await
-                    && this.requests.send(Some(request)).await.is_ok()
-                {}
+                while let Some((request, to)) = next_request(&mut channel).await
+                    && this.requests.send(Some((connection.clone(), request, to))).await.is_ok()
+                {
+                }
             };
             tokio::select! {
                 biased;
@@ -112,18 +116,20 @@ async fn run(
     settings: Settings,
     mut state: State,
     mut store: Option<Store>,
-    mut inbox: mpsc::Receiver<Option<(Request, Responder)>>,
+    mut inbox: mpsc::Receiver<Option<Arrival>>,
 ) -> Result<()> {
-    let mut group = Vec::new();
+    let (mut group, mut connections) = (Vec::new(), Connections::default());
     while inbox.recv_many(&mut group, GROUP_MAX).await > 0 {
         if group.iter().any(Option::is_none) {
             inbox.close();
         }
-        let replies: Vec<_> = group
-            .drain(..)
-            .flatten()
-            .map(|(request, to)| answer(&mut state, settings, request, to))
-            .collect();
+        let mut replies = Vec::with_capacity(group.len());
+        for (from, request, to) in group.drain(..).flatten() {
+            match connections.admit(&from, &request) {
+                Ok(()) => replies.push(answer(&mut state, settings, request, to)),
+                Err(error) => to.fail(error),
+            }
+        }
         let changes = state.take_changes();
         if let Some(mut disk) = store.take_if(|_| !changes.is_empty()) {
             let logging = runtime.unblock(move || disk.log(&changes, &state).map(|()| (Some(disk), state)));

@@ -9,7 +9,7 @@ use std::time::Duration;
 use farleaf_common::protocol::CoordinatorClient;
 use farleaf_common::protocol::coordinator::{Grant, Report, Roll, Vacate};
 use farleaf_common::protocol::memserver::{Lease, SessionId};
-use farleaf_common::{ErrorKind, Mark, Result};
+use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{
     EXTENT_UNIT_BYTES, NODE_BYTES, Pool, RECORD_HEADER_BYTES, REGION_BYTES, RecordWriter, Seat, Stamp,
 };
@@ -155,14 +155,25 @@ impl Regions {
             Report { server: shared.server, order, keep, want, roll, vacate, released }
         };
         let limit = shared.settings.lease.min(Duration::from_secs(2));
-        let grant = self
-            .coordinator
-            .call(report, limit)
-            .await
-            .map_err(|error| error.context("cannot get a new region"))?;
+        let grant = match self.coordinator.call(report, limit).await {
+            Err(error) if error.kind() == ErrorKind::Conflict => return Err(self.step_down()),
+            grant => grant.map_err(|error| error.context("cannot get a new region"))?,
+        };
         exchange.answered = true;
         shared.state.lock().status.object_bytes = grant.object_bytes;
         Ok(grant)
+    }
+
+    /// Two processes that both took writes as one server would drift apart.
+    fn step_down(&self) -> Error {
+        let error = ErrorKind::Unavailable.because(format_args!(
+            "another process has joined as {}, with this one's address or a copy of its folder; stop this one",
+            self.shared.server
+        ));
+        if self.shared.stop_serving(error.clone()) {
+            tracing::error!(%error, "the server stops serving");
+        }
+        error
     }
 
     /// Takes the empty regions from the allocator, and logs that their contents are of no use.

@@ -57,7 +57,7 @@ impl Memserver {
         });
         let host = host.await.map_err(|error| ErrorKind::Setup.because(error))?;
         let owner = identity.unwrap_or_else(|| runtime.random());
-        // Only a late request of an earlier run conflicts, and each of those can do so once.
+        // Only an earlier request conflicts, be it a dead run's or our own, and each can do so once.
         let joined = loop {
             let run = insist(&*runtime, &coordinator, NextEpoch).await?;
             let join = Join { owner, run, address: options.advertise.clone(), regions: map.data_regions };
@@ -133,9 +133,8 @@ impl Memserver {
     /// Ends every session, refuses new ones, and makes all that was written durable.
     pub async fn drain(&self) -> Result<()> {
         let shared = &self.shared;
-        let stopping = ErrorKind::Unavailable.because(format_args!("{} is shutting down", shared.server));
-        shared.state.lock().refusal.get_or_insert(stopping);
-        shared.evictions.send_replace(());
+        shared
+            .stop_serving(ErrorKind::Unavailable.because(format_args!("{} is shutting down", shared.server)));
         // A frozen client on shared memory cannot be waited for.
         let deadline = Deadline::new(shared.settings.lease);
         while shared.state.lock().rings.writers() > 0 && deadline.pause(&*shared.runtime).await {}
@@ -154,7 +153,7 @@ where
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
-        if error.is_retryable() && !std::mem::replace(&mut told, true) {
+        if error.kind() == ErrorKind::Unavailable && !std::mem::replace(&mut told, true) {
             tracing::info!(%error, "waiting for the coordinator");
         }
         patience.endure(runtime, error).await?;

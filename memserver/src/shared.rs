@@ -91,6 +91,15 @@ impl Shared {
         })
     }
 
+    /// Ends every session, and refuses new ones with `reason`. Says whether it was serving until now.
+    pub fn stop_serving(&self, reason: Error) -> bool {
+        let mut state = self.state.lock();
+        let was_serving = state.refusal.is_none();
+        state.refusal.get_or_insert(reason);
+        self.evictions.send_replace(());
+        was_serving
+    }
+
     /// Changes the snapshots, tells writers, and frees what none of them needs any more.
     pub fn change_snapshots<T>(&self, state: &mut State, change: impl FnOnce(&mut Snapshots) -> T) -> T {
         let outcome = change(&mut state.snapshots);

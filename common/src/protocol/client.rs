@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::protocol::coordinator::{Describe, Request};
+use crate::protocol::coordinator::{Greet, Request};
 use crate::rpc::{Call, Caller};
 use crate::{ErrorKind, Result, Runtime};
 
@@ -18,6 +18,8 @@ pub struct CoordinatorClient {
 struct State {
     cluster: Option<u64>,
     caller: Option<Arc<Caller>>,
+    /// The name of that caller's connection.
+    name: Option<u64>,
 }
 
 impl CoordinatorClient {
@@ -52,13 +54,15 @@ impl CoordinatorClient {
                 return Ok(caller);
             }
             let caller = Caller::connect(&self.runtime, "the coordinator", &self.address).await?;
-            let cluster = caller.call(Describe, limit).await?.id;
+            let name = self.runtime.random();
+            let cluster = caller.call(Greet { name, previous: state.name }, limit).await?;
             if *state.cluster.get_or_insert(cluster) != cluster {
                 return Err(ErrorKind::Refused.because(format_args!(
                     "{} now serves another cluster; restart it with its old --dir, or restart this process",
                     caller.peer()
                 )));
             }
+            state.name = Some(name);
             Ok(state.caller.insert(Arc::new(caller)).clone())
         };
         self.runtime.within(limit, connecting).await.unwrap_or_else(|| {

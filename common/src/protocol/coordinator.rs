@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::memserver::SessionId;
 use super::objects::{Delete, Exists, Found, Lookup, Register, Reserve, Reserved, Settle, Unpin};
-use crate::Settings;
 use crate::rpc::service;
+use crate::{Error, ErrorKind, Settings};
 
 service! {
     /// A request to the coordinator.
@@ -33,7 +33,17 @@ service! {
         Delete => Vec<bool>,
         Unpin => bool,
         Settle => (),
+        Greet => u64,
     }
+}
+
+/// Opens a connection, and asks for the cluster's id.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Greet {
+    /// Drawn at random for this connection.
+    pub name: u64,
+    /// The last connection that carried the caller's requests. None that is still on its way will be carried out.
+    pub previous: Option<u64>,
 }
 
 /// Asks for the settings and the members.
@@ -96,7 +106,8 @@ pub struct Joined {
 pub struct Report {
     /// Who reports.
     pub server: ServerId,
-    /// Its incarnation and the report's number within it. Stale reports are refused.
+    /// Its incarnation and the report's number within it. Stale reports are refused: as a conflict, if the
+    /// server has joined again.
     pub order: (u64, u64),
     /// The regions that it keeps. Any others that it held are returned.
     pub keep: Vec<u32>,
@@ -219,6 +230,13 @@ pub struct BucketName {
     pub name: String,
 }
 
+impl BucketName {
+    /// The error for a name that no bucket has.
+    pub fn missing(&self) -> Error {
+        ErrorKind::NoSuchBucket.because(format_args!("there is no bucket {:?}", self.name))
+    }
+}
+
 /// Asks for the id of a tree that is about to be created.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BeginTree;
@@ -251,7 +269,12 @@ pub struct Catalogue {
 
 /// Takes a bucket's name away. Its tree is listed as dropped until [`ForgetTree`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct DropBucket(pub BucketName);
+pub struct DropBucket {
+    /// The name.
+    pub name: BucketName,
+    /// The tree that it must have, so that a late request spares a newer bucket of that name.
+    pub tree: TreeId,
+}
 
 /// Asks whether a tree is garbage. If it was only begun, it is from now on.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -196,10 +196,7 @@ impl Client {
         let (name, call) = (bucket_name(name, false)?, self.call());
         let dropping = async move {
             let op = call.op();
-            let tree = match persist!(
-                op,
-                op.cluster.coordinator.call_once(DropBucket(name.clone()), op.limit()).await
-            ) {
+            let tree = match persist!(op, take_name(&call, &name).await) {
                 // An earlier call may have got no further than the name.
                 Err(error) if error.kind() == ErrorKind::NoSuchBucket => {
                     return op.bury_dropped_trees().await.and(Err(error));
@@ -348,6 +345,13 @@ async fn create_tree(call: &Call, name: &BucketName) -> Result<coordinator::Tree
         raze_later(op.fork(), tree.id);
     }
     named.map(|()| tree)
+}
+
+async fn take_name(call: &Call, name: &BucketName) -> Result<coordinator::TreeRef> {
+    let op = call.op();
+    let coordinator = &op.cluster.coordinator;
+    let tree = coordinator.call(OpenBucket(name.clone()), op.limit()).await?.ok_or_else(|| name.missing())?;
+    coordinator.call_once(DropBucket { name: name.clone(), tree: tree.id }, op.limit()).await
 }
 
 fn raze_later(call: Call, tree: TreeId) {

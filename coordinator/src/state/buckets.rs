@@ -4,7 +4,7 @@
 //! without a name is garbage, unless the tree is only begun; the sweep condemns that one first, so
 //! that it can never get a name afterwards.
 
-use farleaf_common::protocol::coordinator::{BucketName, Catalogue, CreateBucket, TreeRef};
+use farleaf_common::protocol::coordinator::{BucketName, Catalogue, CreateBucket, DropBucket, TreeRef};
 use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::TreeId;
 
@@ -41,9 +41,8 @@ impl State {
         }
     }
 
-    pub fn drop_bucket(&mut self, name: BucketName) -> Result<TreeRef> {
-        let missing = || ErrorKind::NoSuchBucket.because(format_args!("there is no bucket {:?}", name.name));
-        let tree = self.open_bucket(&name).ok_or_else(missing)?;
+    pub fn drop_bucket(&mut self, DropBucket { name, tree }: DropBucket) -> Result<TreeRef> {
+        let tree = self.open_bucket(&name).filter(|named| named.id == tree).ok_or_else(|| name.missing())?;
         self.record(Change::BucketDropped(name));
         Ok(tree)
     }

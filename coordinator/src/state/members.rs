@@ -167,12 +167,13 @@ impl State {
 
     pub fn report(&mut self, report: Report) -> Result<Grant> {
         let Report { server, order, keep, want, roll, vacate, released } = report;
+        if self.members.get(server.index()).is_some_and(|member| member.incarnation > order.0) {
+            return Err(ErrorKind::Conflict.because(format_args!("{server} has joined again")));
+        }
         let is_newest =
             |member: &&mut MemberState| order.0 == member.incarnation && order.1 > member.last_report;
         let Some(member) = self.members.get_mut(server.index()).filter(is_newest) else {
-            return Err(
-                ErrorKind::Refused.because(format_args!("{server} has since reported or joined again"))
-            );
+            return Err(ErrorKind::Refused.because(format_args!("this is not the newest report of {server}")));
         };
         member.last_report = order.1;
         let (keep, released) = (BTreeSet::from_iter(keep), BTreeSet::from_iter(released));

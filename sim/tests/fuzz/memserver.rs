@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_common::protocol::coordinator::{
-    self, Cluster, Describe, Grant, Join, Joined, NextEpoch, Report,
+    self, Cluster, Describe, Grant, Greet, Join, Joined, NextEpoch, Report,
 };
 use farleaf_common::protocol::memserver::{Flush, Hello, Lease, Request, Welcome};
 use farleaf_common::rpc::next_request;
@@ -31,6 +31,7 @@ async fn coordinate(mut channel: Channel) {
     let joined = Joined { server: ServerId(0), incarnation: 1, regions: vec![0], lost: false };
     while let Some((request, to)) = next_request(&mut channel).await {
         match request {
+            coordinator::Request::Greet(_) => to.send::<Greet>(Ok(1)),
             coordinator::Request::Describe(_) => {
                 to.send::<Describe>(Ok(Cluster { id: 1, settings, members: vec![] }))
             }

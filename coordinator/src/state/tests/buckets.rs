@@ -1,5 +1,5 @@
 use farleaf_common::ErrorKind;
-use farleaf_common::protocol::coordinator::{BucketName, CreateBucket, TreeRef};
+use farleaf_common::protocol::coordinator::{BucketName, CreateBucket, DropBucket, TreeRef};
 use farleaf_layout::{NodeRef, TreeId};
 
 use super::*;
@@ -33,14 +33,27 @@ fn a_dropped_tree_is_listed_until_it_is_forgotten_and_its_id_never_returns() {
     rig.state.create_bucket(CreateBucket { name: name("a", false), tree }).unwrap();
     rig.state.forget_tree(tree.id);
     assert!(!rig.state.condemn_tree(tree.id));
-    assert_eq!(rig.state.drop_bucket(name("a", false)), Ok(tree));
+    let drop = DropBucket { name: name("a", false), tree: tree.id };
+    assert_eq!(rig.state.drop_bucket(drop.clone()), Ok(tree));
     rig.restart();
-    assert_eq!(rig.state.drop_bucket(name("a", false)).unwrap_err().kind(), ErrorKind::NoSuchBucket);
+    assert_eq!(rig.state.drop_bucket(drop).unwrap_err().kind(), ErrorKind::NoSuchBucket);
     assert_eq!(rig.state.catalogue().dropped, [tree]);
     rig.state.forget_tree(tree.id);
     rig.restart();
     assert_eq!(rig.state.catalogue().dropped, []);
     assert!(begin(&mut rig).id > tree.id);
+}
+
+#[test]
+fn a_late_drop_spares_a_newer_bucket_of_its_name() {
+    let mut rig = Rig::new(1);
+    let (old, new) = (begin(&mut rig), begin(&mut rig));
+    let drop = DropBucket { name: name("a", false), tree: old.id };
+    rig.state.create_bucket(CreateBucket { name: name("a", false), tree: old }).unwrap();
+    rig.state.drop_bucket(drop.clone()).unwrap();
+    rig.state.create_bucket(CreateBucket { name: name("a", false), tree: new }).unwrap();
+    assert_eq!(rig.state.drop_bucket(drop).unwrap_err().kind(), ErrorKind::NoSuchBucket);
+    assert_eq!(rig.state.open_bucket(&name("a", false)), Some(new));
 }
 
 #[test]

@@ -72,7 +72,7 @@ fn a_lost_grant_is_taken_back_and_a_stale_report_is_refused() {
     );
     rig.state.join(join(1, "a:1", 3)).unwrap();
     rig.report.order.1 += 1;
-    assert_eq!(rig.state.report(rig.report.clone()).unwrap_err().kind(), ErrorKind::Refused);
+    assert_eq!(rig.state.report(rig.report.clone()).unwrap_err().kind(), ErrorKind::Conflict);
 }
 
 #[test]
