@@ -73,8 +73,8 @@ marks! {
     RingFull = "ring_full",
     /// A client opened a new session with a memory server.
     Reconnect = "reconnect",
-    /// The coordinator refused a request from a connection that its sender had replaced.
-    LateRequest = "late_request",
+    /// The coordinator fenced a connection whose client had opened another.
+    ConnectionReplaced = "connection_replaced",
     /// A record waited in its ring for the one that it follows.
     HeldBackRecord = "held_back_record",
     /// A server fenced a client that had fallen silent.

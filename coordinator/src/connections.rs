@@ -4,37 +4,67 @@
 //! sender has seen and done since.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
+use farleaf_common::Mark;
 use farleaf_common::protocol::coordinator::{Greet, Request};
-use farleaf_common::{ErrorKind, Mark, Result};
+use tokio::sync::watch;
 
 /// Where a request came from.
 #[derive(Clone, Default)]
 pub struct Connection {
-    is_replaced: Arc<AtomicBool>,
+    is_replaced: Arc<watch::Sender<bool>>,
+}
+
+impl Connection {
+    /// Ends when its client has opened another.
+    pub async fn replaced(&self) {
+        let _ = self.is_replaced.subscribe().wait_for(|&is_replaced| is_replaced).await;
+    }
 }
 
 /// By the names that they were greeted with. Nothing is stored, since no connection outlives this process.
 #[derive(Default)]
-pub struct Connections(BTreeMap<u64, Weak<AtomicBool>>);
+pub struct Connections(BTreeMap<u64, Weak<watch::Sender<bool>>>);
 
 impl Connections {
-    /// Must see every request, in the order in which they are carried out.
-    pub fn admit(&mut self, from: &Connection, request: &Request) -> Result<()> {
-        if from.is_replaced.load(Relaxed) {
-            Mark::LateRequest.hit();
-            return Err(ErrorKind::Unavailable.because("a newer connection has replaced this one"));
+    /// Whether `request` may be carried out. Must see every request, in the order in which they would be.
+    pub fn admit(&mut self, from: &Connection, request: &Request) -> bool {
+        if *from.is_replaced.borrow() {
+            return false;
         }
         if let &Request::Greet(Greet { name, previous }) = request {
             let own = Arc::downgrade(&from.is_replaced);
             self.0.retain(|_, other| other.strong_count() > 0 && !other.ptr_eq(&own));
             if let Some(previous) = previous.and_then(|name| self.0.get(&name)?.upgrade()) {
-                previous.store(true, Relaxed);
+                Mark::ConnectionReplaced.hit();
+                previous.send_replace(true);
             }
             self.0.insert(name, own);
         }
-        Ok(())
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use farleaf_common::protocol::coordinator::Describe;
+
+    use super::*;
+
+    #[test]
+    fn only_the_connection_that_a_greeting_names_is_shut_out() {
+        let (mut connections, [old, other, new]) = (Connections::default(), <[Connection; 3]>::default());
+        for (from, name, previous) in [(&old, 1, None), (&other, 2, None), (&new, 3, Some(1))] {
+            assert!(connections.admit(from, &Greet { name, previous }.into()));
+        }
+        assert_eq!(
+            [&old, &other, &new].map(|from| connections.admit(from, &Describe.into())),
+            [false, true, true]
+        );
+
+        drop((old, other));
+        assert!(connections.admit(&new, &Greet { name: 4, previous: Some(3) }.into()));
+        assert_eq!(Vec::from_iter(connections.0.keys()), [&4]);
     }
 }

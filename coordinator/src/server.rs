@@ -82,6 +82,7 @@ impl Coordinator {
             tokio::select! {
                 biased;
                 _ = this.ended() => {}
+                () = connection.replaced() => {}
                 () = forward => {}
             }
         });
@@ -123,13 +124,12 @@ async fn run(
         if group.iter().any(Option::is_none) {
             inbox.close();
         }
-        let mut replies = Vec::with_capacity(group.len());
-        for (from, request, to) in group.drain(..).flatten() {
-            match connections.admit(&from, &request) {
-                Ok(()) => replies.push(answer(&mut state, settings, request, to)),
-                Err(error) => to.fail(error),
-            }
-        }
+        let replies: Vec<_> = group
+            .drain(..)
+            .flatten()
+            .filter(|(from, request, _)| connections.admit(from, request))
+            .map(|(_, request, to)| answer(&mut state, settings, request, to))
+            .collect();
         let changes = state.take_changes();
         if let Some(mut disk) = store.take_if(|_| !changes.is_empty()) {
             let logging = runtime.unblock(move || disk.log(&changes, &state).map(|()| (Some(disk), state)));

@@ -56,8 +56,9 @@ async fn a_delete_that_a_read_has_shown_not_to_have_happened_never_does() {
 
     for _ in 0..2 {
         let Held { frame, requests, mut replies } = held.recv().await.unwrap();
-        requests.send(frame).await.unwrap();
-        replies.recv().await.unwrap();
+        // The coordinator may have hung up already.
+        let _ = requests.send(frame).await;
+        assert_eq!(replies.recv().await, None);
         assert!(exists().await);
     }
 }

@@ -11,6 +11,8 @@ use crate::steps::{Atomic, Step, Timed};
 
 /// No search of one key may use more than this part of the steps.
 const SHARES: u64 = 100;
+/// To look a place up costs about one step for so many of its key's parts.
+const PARTS_PER_STEP: u64 = 64;
 
 #[derive(Debug)]
 pub struct Lookahead {
@@ -25,42 +27,39 @@ pub struct Lookahead {
 struct Memory {
     steps_left: u64,
     /// By a key's facts, and which of its parts are still to come.
-    hopes: BTreeMap<(Vec<Fact>, Vec<bool>), bool>,
+    dead_ends: BTreeMap<(Vec<Fact>, Vec<bool>), Option<i64>>,
 }
 
 impl Lookahead {
     pub fn new(steps: &[Timed], keys: u32, is_lossy: bool, steps_max: u64) -> Self {
         let parts_of =
             |key| (0..).zip(steps).filter_map(|(index, timed)| Some((index, part(timed, key)?))).collect();
-        let memory = Mutex::new(Memory { steps_left: steps_max, hopes: BTreeMap::new() });
+        let memory = Mutex::new(Memory { steps_left: steps_max, dead_ends: BTreeMap::new() });
         Self { parts: (0..keys).map(parts_of).collect(), is_lossy, share: steps_max / SHARES, memory }
     }
 
-    /// True also where there are no steps left to find out.
-    fn has_hope_for(&self, key: u32, taken: &[bool], facts: &[Fact]) -> bool {
-        let Memory { steps_left, hopes } = &mut *self.memory.lock().expect("a panic ends the search");
+    /// `None` also where there are no steps left to find out.
+    fn dead_end_of(&self, key: u32, taken: &[bool], facts: &[Fact]) -> Option<i64> {
+        let Memory { steps_left, dead_ends } = &mut *self.memory.lock().expect("a panic ends the search");
         let parts = &self.parts[key as usize];
+        *steps_left = steps_left.checked_sub(1 + parts.len() as u64 / PARTS_PER_STEP)?;
         let is_to_come = |(index, timed): &(usize, Timed)| {
             matches!(timed.step, Step::Begin) || taken.get(*index) != Some(&true)
         };
         let facts = Vec::from_iter(facts.iter().copied().filter(|fact| fact.key == key));
-        let place = (facts.clone(), parts.iter().map(is_to_come).collect());
-        if *steps_left == 0 {
-            return hopes.get(&place) != Some(&false);
-        }
-        *hopes.entry(place).or_insert_with(|| {
+        *dead_ends.entry((facts.clone(), parts.iter().map(is_to_come).collect())).or_insert_with(|| {
             let rest = parts.iter().filter(|part| is_to_come(part)).map(|(_, timed)| timed.clone()).collect();
             let outcome = model::search(facts, rest, self.is_lossy, self.share, None);
             *steps_left = steps_left.saturating_sub(outcome.steps + parts.len() as u64);
-            outcome.has_order != Some(false)
+            (outcome.has_order == Some(false)).then_some(outcome.reached)
         })
     }
 }
 
 impl Guide for Lookahead {
-    fn has_hope(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> bool {
+    fn dead_end(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> Option<i64> {
         let mut keys = (0..self.parts.len() as u32).filter(|&key| bears_on(step, key));
-        keys.all(|key| self.has_hope_for(key, taken, facts))
+        keys.find_map(|key| self.dead_end_of(key, taken, facts))
     }
 }
 
@@ -72,8 +71,8 @@ fn bears_on(step: &Step, key: u32) -> bool {
 fn part(timed: &Timed, key: u32) -> Option<Timed> {
     let mut part = Some(timed).filter(|timed| bears_on(&timed.step, key))?.clone();
     if let Step::Atomic(Atomic { reads, writes, is_optional, .. }) = &mut part.step {
-        reads.retain(|read| read.key == key);
-        writes.retain(|write| write.key == key);
+        *reads = reads.iter().copied().filter(|read| read.key == key).collect();
+        *writes = writes.iter().copied().filter(|write| write.key == key).collect();
         if *is_optional && writes.is_empty() {
             return None;
         }

@@ -56,8 +56,8 @@ struct State {
 
 /// Turns a search back from orders that lead nowhere.
 pub trait Guide: Debug + Send + Sync {
-    /// Whether there may be a way on, now that `step` has joined the steps that are `taken`.
-    fn has_hope(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> bool;
+    /// If there is no way on, now that `step` has joined the steps that are `taken`: the call at which it ends.
+    fn dead_end(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> Option<i64>;
 }
 
 /// Porcupine's hasher is slow, so it gets one word.
@@ -125,7 +125,10 @@ impl Search {
         if let Some(guide) = self.guide.as_ref().filter(|_| !facts.is_empty()) {
             taken.resize(taken.len().max(index + 1), false);
             taken[index] = true;
-            guide.has_hope(step, &taken, &facts).then_some(())?;
+            if let Some(reached) = guide.dead_end(step, &taken, &facts) {
+                self.reached.fetch_max(reached, Relaxed);
+                return None;
+            }
         }
         Some(State {
             facts,

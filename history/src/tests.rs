@@ -134,6 +134,16 @@ fn a_wrong_turn_that_one_key_shows_does_not_multiply_the_search() {
     }
 }
 
+#[test]
+fn a_violation_that_the_guide_finds_has_its_evidence() {
+    let linked: String = (0..20).map(|key| format!(" y{key}:0")).collect();
+    let others: String = (0..20).map(|key| format!("9 10 y{key}:1;")).collect();
+    let history =
+        Vec::from_iter(format!("1 2 x:0{linked}; {others} 20 21 x:1; 22 23 x=-").split(';').map(parse));
+    let violation = check(&history, 100_000).unwrap_err();
+    assert_eq!((violation.kind, violation.evidence.last()), (NoOrder, history.last()));
+}
+
 /// For `x` and `y`: every value since the last flush, with the present one last.
 type Pasts = [Vec<Option<u64>>; 2];
 

@@ -167,7 +167,7 @@ impl Regions {
     /// Two processes that both took writes as one server would drift apart.
     fn step_down(&self) -> Error {
         let error = ErrorKind::Unavailable.because(format_args!(
-            "another process has joined as {}, with this one's address or a copy of its folder; stop this one",
+            "another process has joined as {}, with this one's address or a copy of its folder; stop both, and start the one whose folder is current",
             self.shared.server
         ));
         if self.shared.stop_serving(error.clone()) {
