@@ -66,8 +66,8 @@ impl std::error::Error for Violation {}
 
 /// Judges a history, in which calls that certainly had no effect are left out.
 ///
-/// A group of keys gets `steps_max` steps, and if need be twice as many again. It is a count and not a time, so that the verdict
-/// does not depend on the machine; ten million steps take a few seconds.
+/// A group of keys gets `steps_max` steps, and if need be twice as many again. It is a count and not a time, so
+/// that the verdict does not depend on the machine; ten million steps take a few seconds.
 pub fn check(history: &[Operation], steps_max: u64) -> Result<(), Violation> {
     partition::by_keys(history)?.iter().try_for_each(|group| match judge(group, steps_max, false) {
         // The guide makes a long history slow, so it is the second resort.
