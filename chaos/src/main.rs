@@ -68,14 +68,16 @@ fn run(arguments: &Arguments) -> Outcome {
         farleaf_chaos::interrupt();
     });
 
-    let folder = tempfile::Builder::new().prefix("farleaf-chaos-").tempdir()?;
+    // A panic is a failure too, and keeps the folder.
+    let folder = tempfile::Builder::new().prefix("farleaf-chaos-").disable_cleanup(true).tempdir()?;
     eprintln!("{seconds} s on {fabric}, {durability}, seed {seed}, in {}", folder.path().display());
     match farleaf_chaos::run(&plan, folder.path()) {
-        Ok(report) => println!("{report}\npassed"),
-        Err(error) if roll_back || interruption.is_finished() => return Err(error),
-        Err(error) => {
-            return Err(format!("{error}\nlogs and data are kept in {}", folder.keep().display()).into());
+        Err(error) if !roll_back && !interruption.is_finished() => {
+            Err(format!("{error}\nlogs and data are kept in {}", folder.path().display()).into())
+        }
+        outcome => {
+            folder.close()?;
+            outcome.map(|report| println!("{report}\npassed"))
         }
     }
-    Ok(())
 }

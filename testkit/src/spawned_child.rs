@@ -83,9 +83,9 @@ impl Child {
 
     /// Sends a signal, unless it has exited.
     pub fn signal(&mut self, signal: Signal) {
-        // Until it is reaped, its pid is nobody else's.
+        self.note_control_pages();
+        // Until it is reaped, its pid is nobody else's. Any look at its status may reap it.
         if self.status().is_none() {
-            self.note_control_pages();
             kill_process(Pid::from_child(&self.process), signal).unwrap();
         }
     }
@@ -150,6 +150,23 @@ impl Drop for Child {
                 self.log.display(),
                 lines[lines.len().saturating_sub(LOG_LINES_SHOWN)..].join("\n")
             );
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_may_exit_while_it_is_signalled() {
+        let folder = tempfile::tempdir().unwrap();
+        for _ in 0..300 {
+            let mut child = Child::spawn(&mut Command::new("true"), &folder.path().join("log"));
+            while child.status().is_none() {
+                child.signal(Signal::CONT);
+            }
+            assert!(child.wait().success());
         }
     }
 }
