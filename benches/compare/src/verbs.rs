@@ -22,7 +22,7 @@ pub fn measure_in_guest(plan: Plan) -> Result<Vec<Row>> {
         plan.records, plan.rounds
     );
     let console =
-        output_of(Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/rxe-vm")).arg(command))?;
+        output_of(Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/rxe-vm")).arg(command))?;
     let report: Option<Report> = console.lines().find_map(|line| serde_json::from_str(line).ok());
     Ok(report.with_context(|| format!("the guest printed no result: {console}"))?.rows)
 }
