@@ -22,7 +22,7 @@ impl Deferred {
         let mut waits = self.0.lock();
         match waits
             .iter_mut()
-            .find(|(other, known)| Arc::ptr_eq(other, session) && known.seat() == stamp.seat())
+            .find(|(other, known)| Arc::ptr_eq(other, session) && known.client_slot() == stamp.client_slot())
         {
             Some((_, known)) if known.position() < stamp.position() => *known = stamp,
             Some(_) => {}

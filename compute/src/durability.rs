@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::{Durability, ErrorKind, Mark, Result};
 use farleaf_fabric::{Role, Verb};
-use farleaf_layout::{BOARD_ROW_BYTES, BoardRow, Seat, ServerId, Stamp};
+use farleaf_layout::{ClientSlot, FRONTIER_ROW_BYTES, FrontierRow, ServerId, Stamp};
 use futures_util::future::try_join_all;
 
 use crate::op::{Op, persist};
@@ -53,18 +53,18 @@ impl Op<'_> {
 
     #[boxed]
     async fn make_durable(&self, session: &Session, stamp: Stamp) -> Result<()> {
-        if stamp.seat() != session.seat || !session.has_unflushed() {
-            self.read_board(session, stamp.seat()).await?;
+        if stamp.client_slot() != session.client_slot || !session.has_unflushed() {
+            self.read_frontier_row(session, stamp.client_slot()).await?;
             if session.frontiers.covers(stamp) {
                 return Ok(());
             }
         }
         // A record is complete before its stamp can be seen anywhere, so a flush covers it.
         match self.flush(session, Some(stamp)).await {
-            Ok(()) => session.frontiers.advance(stamp.seat(), stamp.position() + 8),
-            // A failed disk flushes nothing, but the board still says what was durable before it failed.
+            Ok(()) => session.frontiers.advance(stamp.client_slot(), stamp.position() + 8),
+            // A failed disk flushes nothing, but the frontier table still says what was durable before it failed.
             Err(error) if error.kind() == ErrorKind::Storage => {
-                self.read_board(session, stamp.seat()).await?;
+                self.read_frontier_row(session, stamp.client_slot()).await?;
                 if !session.frontiers.covers(stamp) {
                     return Err(error);
                 }
@@ -92,11 +92,19 @@ impl Op<'_> {
         self.cluster.settings.durability != Durability::Sync || session.frontiers.covers(stamp)
     }
 
-    /// A seat's row, if it could be read whole. The session notes its frontier.
-    pub async fn read_board(&self, session: &Session, seat: Seat) -> Result<Option<BoardRow>> {
+    /// A client slot's row, if it could be read whole. The session notes its frontier.
+    pub async fn read_frontier_row(
+        &self,
+        session: &Session,
+        client_slot: ClientSlot,
+    ) -> Result<Option<FrontierRow>> {
         let mut batch = self.buffer(Role::Verify)?;
-        batch.push(Verb::Read { remote: session.map.board_row(seat), local: 0, len: BOARD_ROW_BYTES });
-        let row = BoardRow::parse(self.run(session, batch).await?.bytes());
-        Ok(row.inspect(|row| session.frontiers.advance(seat, row.frontier)))
+        batch.push(Verb::Read {
+            remote: session.map.frontier_row(client_slot),
+            local: 0,
+            len: FRONTIER_ROW_BYTES,
+        });
+        let row = FrontierRow::parse(self.run(session, batch).await?.bytes());
+        Ok(row.inspect(|row| session.frontiers.advance(client_slot, row.frontier)))
     }
 }

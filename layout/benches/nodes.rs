@@ -4,8 +4,8 @@ use std::hint::black_box;
 
 use criterion::Criterion;
 use farleaf_layout::{
-    Edit, Entry, Form, Geometry, Header, Inner, LockToken, NODE_BYTES, Node, NodeRef, Op, Ops, Patch,
-    RecordWriter, Rewrite, Seat, Shape, Stamp, Stored, Target, TreeId, mix, write_node,
+    ClientSlot, Edit, Entry, Form, Geometry, Header, Inner, LockToken, NODE_BYTES, Node, NodeRef, Op, Ops,
+    Patch, RecordWriter, Rewrite, Shape, Stamp, Stored, Target, TreeId, mix, write_node,
 };
 
 const GEOMETRY: Geometry = Geometry::STANDARD;
@@ -66,7 +66,7 @@ fn main() {
                 let mut patch = Patch::new(&header, &header.shape, black_box(&edits));
                 patch.plan(&GEOMETRY).unwrap();
                 let mut record = RecordWriter::new(black_box(&mut buffer), Stamp::ORIGIN);
-                record.locked(node.offset(), LockToken::new(Seat(0), 1), header.stamp);
+                record.locked(node.offset(), LockToken::new(ClientSlot(0), 1), header.stamp);
                 patch.write(&mut record);
                 record.finish(1)
             });

@@ -6,8 +6,8 @@
 
 mod address;
 mod band;
-mod board;
 mod entry;
+mod frontier_table;
 mod geometry;
 mod header;
 mod inner;
@@ -24,8 +24,8 @@ mod words;
 
 pub use address::{Address, NodeRef, REGION_BYTES, REGIONS_MAX, SERVERS_MAX, ServerId, TreeId};
 pub use band::{Band, EXTENT_UNIT_BYTES, NODE_BYTES, Pool};
-pub use board::{BOARD_ROW_BYTES, BoardRow, EPOCH_BYTES, Epochs};
 pub use entry::{Entry, Form, Stored, StoredBuf, entry_bytes};
+pub use frontier_table::{EPOCH_BYTES, Epochs, FRONTIER_ROW_BYTES, FrontierRow};
 pub use geometry::{Geometry, KEY_BYTES_MAX, VALUE_BYTES_MAX};
 pub use header::{Header, Offer, Previous, Right, Shape, Target, Unreadable};
 pub use inner::{Bookmark, Group, Inner};
@@ -37,6 +37,6 @@ pub use record::{
 };
 pub use server_map::ServerMap;
 pub use slot::{Candidates, SLOT_BYTES, SLOTS_MAX, Slot};
-pub use stamp::{LockToken, SEATS_MAX, Seat, Stamp};
+pub use stamp::{CLIENT_SLOTS_MAX, ClientSlot, LockToken, Stamp};
 pub use value::{Body, Intent, Piece, PieceHead, Pieces, TransactionId, Value};
 pub use words::{checksum, mix, round_to_word, word_at};

@@ -1,7 +1,7 @@
 //! Where things are in one memory server's memory.
 //!
 //! ```text
-//! | data regions | epochs, board, lock table | log rings |
+//! | data regions | epochs, frontier table, lock table | log rings |
 //! ```
 //!
 //! Lock words stand in a table of their own and not in their nodes. A client with a stale pointer
@@ -12,12 +12,12 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BOARD_ROW_BYTES, NODE_BYTES, REGION_BYTES, SEATS_MAX, Seat};
+use crate::{CLIENT_SLOTS_MAX, ClientSlot, FRONTIER_ROW_BYTES, NODE_BYTES, REGION_BYTES};
 
-const BOARD_START: u64 = 64;
+const FRONTIER_TABLE_START: u64 = 64;
 const LOCKS_START: u64 = 128 << 10;
 
-const _: () = assert!(BOARD_START + (SEATS_MAX * BOARD_ROW_BYTES) as u64 <= LOCKS_START);
+const _: () = assert!(FRONTIER_TABLE_START + (CLIENT_SLOTS_MAX * FRONTIER_ROW_BYTES) as u64 <= LOCKS_START);
 
 /// The sizes that fix a server's memory map.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,7 +25,7 @@ pub struct ServerMap {
     /// Regions for nodes, extents and objects.
     pub data_regions: u32,
     /// How many clients can be connected at once.
-    pub seats: u16,
+    pub client_slots: u16,
     /// The size of each log ring: a power of two, at most a region.
     pub ring_bytes: u64,
 }
@@ -41,9 +41,9 @@ impl ServerMap {
         self.data_bytes()
     }
 
-    /// Where a seat's [`crate::BoardRow`] is.
-    pub fn board_row(&self, seat: Seat) -> u64 {
-        self.data_bytes() + BOARD_START + (seat.index() * BOARD_ROW_BYTES) as u64
+    /// Where a client slot's [`crate::FrontierRow`] is.
+    pub fn frontier_row(&self, client_slot: ClientSlot) -> u64 {
+        self.data_bytes() + FRONTIER_TABLE_START + (client_slot.index() * FRONTIER_ROW_BYTES) as u64
     }
 
     /// Where the lock word of the node at `offset` is.
@@ -62,20 +62,20 @@ impl ServerMap {
         self.lock(self.data_bytes()).div_ceil(REGION_BYTES) as usize
     }
 
-    /// Where a seat's ring starts.
-    pub fn ring(&self, seat: Seat) -> u64 {
-        self.shared_regions() as u64 * REGION_BYTES + u64::from(seat.0) * self.ring_bytes
+    /// Where a client slot's ring starts.
+    pub fn ring(&self, client_slot: ClientSlot) -> u64 {
+        self.shared_regions() as u64 * REGION_BYTES + u64::from(client_slot.0) * self.ring_bytes
     }
 
-    /// Where `len` bytes at `position` of a seat's ring are: the second part is empty unless they wrap.
-    pub fn ring_parts(&self, seat: Seat, position: u64, len: usize) -> [(u64, Range<usize>); 2] {
+    /// Where `len` bytes at `position` of a client slot's ring are: the second part is empty unless they wrap.
+    pub fn ring_parts(&self, client_slot: ClientSlot, position: u64, len: usize) -> [(u64, Range<usize>); 2] {
         let start = position & (self.ring_bytes - 1);
         let first = len.min((self.ring_bytes - start) as usize);
-        [(self.ring(seat) + start, 0..first), (self.ring(seat), first..len)]
+        [(self.ring(client_slot) + start, 0..first), (self.ring(client_slot), first..len)]
     }
 
     /// How many regions the server maps in all.
     pub fn total_regions(&self) -> usize {
-        self.ring(Seat(self.seats)).div_ceil(REGION_BYTES) as usize
+        self.ring(ClientSlot(self.client_slots)).div_ceil(REGION_BYTES) as usize
     }
 }

@@ -4,18 +4,18 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-const SEAT_SHIFT: u32 = 52;
-const LOW_MASK: u64 = (1 << SEAT_SHIFT) - 1;
+const CLIENT_SLOT_SHIFT: u32 = 52;
+const LOW_MASK: u64 = (1 << CLIENT_SLOT_SHIFT) - 1;
 
 /// The most clients that one memory server can have at once.
-pub const SEATS_MAX: usize = 1 << (64 - SEAT_SHIFT);
+pub const CLIENT_SLOTS_MAX: usize = 1 << (64 - CLIENT_SLOT_SHIFT);
 
-/// A client's place on a memory server: one log ring and one row of the board. Seats are reused.
+/// A client's place on a memory server: one log ring and one row of the frontier table. Client slots are reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Seat(pub u16);
+pub struct ClientSlot(pub u16);
 
-impl Seat {
-    /// The seat as an index into a table of seats.
+impl ClientSlot {
+    /// The client slot as an index into a table of client slots.
     pub fn index(self) -> usize {
         usize::from(self.0)
     }
@@ -23,7 +23,7 @@ impl Seat {
 
 /// A log record's name: its ring, and the position at which it starts.
 ///
-/// A ring's positions only grow, through every client that takes the seat, and a restarted server
+/// A ring's positions only grow, through every client that takes the client slot, and a restarted server
 /// starts all rings past every position in its log. So one comparison with the ring's frontier tells
 /// whether any stamp in memory is durable.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -34,13 +34,13 @@ impl Stamp {
     pub const ORIGIN: Self = Self(0);
 
     /// The stamp of the record at `position`, a multiple of 8.
-    pub fn new(seat: Seat, position: u64) -> Self {
-        Self(u64::from(seat.0) << SEAT_SHIFT | (position / 8) & LOW_MASK)
+    pub fn new(client_slot: ClientSlot, position: u64) -> Self {
+        Self(u64::from(client_slot.0) << CLIENT_SLOT_SHIFT | (position / 8) & LOW_MASK)
     }
 
     /// Whose ring holds the record.
-    pub fn seat(self) -> Seat {
-        Seat((self.0 >> SEAT_SHIFT) as u16)
+    pub fn client_slot(self) -> ClientSlot {
+        ClientSlot((self.0 >> CLIENT_SLOT_SHIFT) as u16)
     }
 
     /// Where in the ring's endless stream the record starts.
@@ -51,18 +51,18 @@ impl Stamp {
 
 impl fmt::Debug for Stamp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}@{}", self.seat().0, self.position())
+        write!(f, "{}@{}", self.client_slot().0, self.position())
     }
 }
 
-/// What a held lock word holds: the holder's seat, and which of its acquisitions this is.
+/// What a held lock word holds: the holder's client slot, and which of its acquisitions this is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LockToken(pub(crate) u64);
 
 impl LockToken {
     /// The token of a client's `acquisition`th lock.
-    pub fn new(seat: Seat, acquisition: u64) -> Self {
-        Self(u64::from(seat.0) << SEAT_SHIFT | (acquisition << 1 | 1) & LOW_MASK)
+    pub fn new(client_slot: ClientSlot, acquisition: u64) -> Self {
+        Self(u64::from(client_slot.0) << CLIENT_SLOT_SHIFT | (acquisition << 1 | 1) & LOW_MASK)
     }
 
     /// The holder named by a lock word, unless the lock is free.
@@ -76,7 +76,7 @@ impl LockToken {
     }
 
     /// The holder.
-    pub fn seat(self) -> Seat {
-        Seat((self.0 >> SEAT_SHIFT) as u16)
+    pub fn client_slot(self) -> ClientSlot {
+        ClientSlot((self.0 >> CLIENT_SLOT_SHIFT) as u16)
     }
 }

@@ -29,7 +29,7 @@ fn expect_both_outcomes(accepted: usize) {
 /// Runs the record that `build` makes on the image of [`NODE`].
 fn apply(image: &mut [u8], build: impl FnOnce(&mut RecordWriter<'_>)) {
     let mut buffer = vec![0; GEOMETRY.record_bytes_max()];
-    let mut record = RecordWriter::new(&mut buffer, Stamp::new(Seat(1), 64));
+    let mut record = RecordWriter::new(&mut buffer, Stamp::new(ClientSlot(1), 64));
     build(&mut record);
     for op in Ops::new(record.ops(), DATA_BYTES) {
         match op.unwrap() {
@@ -170,7 +170,7 @@ fn fuzz_the_head_of_a_piece_stays_inside_its_bytes() {
 fn sample_record(stamp: Stamp, nonce: u64) -> Vec<u8> {
     let mut buffer = vec![0; 256];
     let mut record = RecordWriter::new(&mut buffer, stamp);
-    record.locked(NODE_BYTES as u64, LockToken::new(Seat(1), 2), Stamp::ORIGIN);
+    record.locked(NODE_BYTES as u64, LockToken::new(ClientSlot(1), 2), Stamp::ORIGIN);
     record.write(REGION_BYTES - 16, 16);
     record.bury(NODE, 384);
     record.claim(&Allocation::of_node(NODE, TreeId(3)));
@@ -189,11 +189,11 @@ fn sample_record(stamp: Stamp, nonce: u64) -> Vec<u8> {
 
 #[test]
 fn fuzz_only_the_whole_record_of_this_place_opens() {
-    let (mut random, stamp) = (Rng::with_seed(5), Stamp::new(Seat(2), 4096));
+    let (mut random, stamp) = (Rng::with_seed(5), Stamp::new(ClientSlot(2), 4096));
     let sample = sample_record(stamp, 9);
     assert!(open_record(&sample, stamp, 9).is_some());
     assert_eq!(
-        [open_record(&sample, stamp, 8), open_record(&sample, Stamp::new(Seat(2), 8192), 9)],
+        [open_record(&sample, stamp, 8), open_record(&sample, Stamp::new(ClientSlot(2), 8192), 9)],
         [None; 2]
     );
     for _ in 0..ROUNDS {
@@ -234,10 +234,10 @@ fn fuzz_operations_stay_inside_one_data_region() {
 }
 
 #[test]
-fn fuzz_a_torn_board_is_never_misread() {
+fn fuzz_a_torn_frontier_row_is_never_misread() {
     let mut random = Rng::with_seed(7);
     for _ in 0..ROUNDS {
-        let row = BoardRow { frontier: random.u64(..), pid: random.u32(..) };
+        let row = FrontierRow { frontier: random.u64(..), pid: random.u32(..) };
         let epochs =
             Epochs { current: random.u64(..1 << 63), newest_open: random.u64(..), cutting: random.bool() };
         let [row_bytes, epoch_bytes] = [row.to_bytes(), epochs.to_bytes()].map(|sound| {
@@ -248,7 +248,7 @@ fn fuzz_a_torn_board_is_never_misread() {
             bytes.truncate(random.usize(..100));
             (bytes == sound, bytes)
         });
-        assert_eq!(BoardRow::parse(&row_bytes.1), row_bytes.0.then_some(row));
+        assert_eq!(FrontierRow::parse(&row_bytes.1), row_bytes.0.then_some(row));
         assert_eq!(Epochs::parse(&epoch_bytes.1), epoch_bytes.0.then_some(epochs));
     }
 }

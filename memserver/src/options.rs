@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use farleaf_common::{ErrorKind, Result};
-use farleaf_layout::{Geometry, REGION_BYTES, REGIONS_MAX, SEATS_MAX, ServerMap};
+use farleaf_layout::{CLIENT_SLOTS_MAX, Geometry, REGION_BYTES, REGIONS_MAX, ServerMap};
 
 /// One memory server's own settings. The cluster's come from the coordinator.
 #[derive(Clone, Debug)]
@@ -47,8 +47,8 @@ impl Options {
         let ring_min = (2 * geometry.record_bytes_max() as u64).next_power_of_two();
         let problem = if !(1..=u64::from(REGIONS_MAX)).contains(&regions) {
             format!("--memory must be between 16MiB and 1TiB, not {} bytes", self.memory_bytes)
-        } else if !(1..=SEATS_MAX).contains(&self.clients_max) {
-            format!("--max-clients must be between 1 and {SEATS_MAX}, not {}", self.clients_max)
+        } else if !(1..=CLIENT_SLOTS_MAX).contains(&self.clients_max) {
+            format!("--max-clients must be between 1 and {CLIENT_SLOTS_MAX}, not {}", self.clients_max)
         } else if !self.ring_bytes.is_power_of_two() || !(ring_min..=REGION_BYTES).contains(&self.ring_bytes)
         {
             format!(
@@ -60,7 +60,7 @@ impl Options {
         } else {
             return Ok(ServerMap {
                 data_regions: regions as u32,
-                seats: self.clients_max as u16,
+                client_slots: self.clients_max as u16,
                 ring_bytes: self.ring_bytes,
             });
         };

@@ -11,7 +11,7 @@ use farleaf_common::protocol::coordinator::{Grant, Report, Roll, Vacate};
 use farleaf_common::protocol::memserver::{Lease, SessionId};
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{
-    EXTENT_UNIT_BYTES, NODE_BYTES, Pool, RECORD_HEADER_BYTES, REGION_BYTES, RecordWriter, Seat, Stamp,
+    ClientSlot, EXTENT_UNIT_BYTES, NODE_BYTES, Pool, RECORD_HEADER_BYTES, REGION_BYTES, RecordWriter, Stamp,
 };
 
 use crate::repair::held_locks;
@@ -61,12 +61,12 @@ impl Regions {
         self.report(&mut *self.exchange.lock().await, 0, Vacate::All).await.map(drop)
     }
 
-    /// Lends memory to `seat`, from a new region if need be. Nothing if the server is full.
+    /// Lends memory to `client_slot`, from a new region if need be. Nothing if the server is full.
     ///
     /// `is_seated` guards against a session that ends while the coordinator is being asked.
     pub async fn lease(
         &self,
-        seat: Seat,
+        client_slot: ClientSlot,
         lease: &Lease,
         is_seated: impl Fn() -> bool,
     ) -> Result<Vec<Range<u64>>> {
@@ -79,7 +79,7 @@ impl Regions {
         let lend = || {
             let space = &mut self.shared.state.lock().space;
             let ranges = if is_seated() {
-                space.lease(seat, lease.pool, lease.min_bytes, lease.want_bytes)
+                space.lease(client_slot, lease.pool, lease.min_bytes, lease.want_bytes)
             } else {
                 Vec::new()
             };

@@ -2,7 +2,7 @@
 
 use farleaf_common::Mark;
 use farleaf_fabric::Memory;
-use farleaf_layout::{LockToken, Op, Ops, Seat, ServerMap, word_at};
+use farleaf_layout::{ClientSlot, LockToken, Op, Ops, ServerMap, word_at};
 
 /// Each held lock in `regions`: where its word is, and its holder.
 pub fn held_locks(memory: &Memory, map: &ServerMap, regions: &[u32]) -> Vec<(u64, LockToken)> {
@@ -37,12 +37,12 @@ pub fn redo(memory: &Memory, map: &ServerMap, ops: &[u8]) {
     }
 }
 
-/// Frees the locks of `seat`, and says whether it had any.
+/// Frees the locks of `client_slot`, and says whether it had any.
 ///
 /// Every region is searched: a stale pointer can lead a client to lock a place that holds no node.
-pub fn unlock_all(memory: &Memory, map: &ServerMap, seat: Seat) -> bool {
+pub fn unlock_all(memory: &Memory, map: &ServerMap, client_slot: ClientSlot) -> bool {
     let mut held = held_locks(memory, map, &Vec::from_iter(0..map.data_regions));
-    held.retain(|(_, token)| token.seat() == seat);
+    held.retain(|(_, token)| token.client_slot() == client_slot);
     for &(word, _) in &held {
         Mark::LockRepair.hit();
         memory.store(word, 0);

@@ -7,7 +7,7 @@
 use farleaf_common::Mark;
 use farleaf_fabric::Memory;
 use farleaf_layout::{
-    BoardRow, Op, Ops, RECORD_HEADER_BYTES, Seat, ServerMap, Stamp, open_record, record_bytes,
+    ClientSlot, FrontierRow, Op, Ops, RECORD_HEADER_BYTES, ServerMap, Stamp, open_record, record_bytes,
 };
 
 #[derive(Clone, Copy, Debug)]
@@ -32,7 +32,7 @@ pub struct Rings {
     map: ServerMap,
     /// Where the rings start in this run of the server: past every stamp that it recovered.
     floor: u64,
-    /// The seats that have been used in this run.
+    /// The client slots that have been used in this run.
     rings: Vec<Ring>,
     scratch: Vec<u8>,
 }
@@ -61,50 +61,50 @@ impl Rings {
         self.rings.iter().filter(|ring| ring.writer.is_some()).count()
     }
 
-    /// Gives a new writer the lowest free seat, and the position of its first record.
-    pub fn seat(&mut self, memory: &Memory, nonce: u64, pid: u32) -> Option<(Seat, u64)> {
+    /// Gives a new writer the lowest free client slot, and the position of its first record.
+    pub fn assign_slot(&mut self, memory: &Memory, nonce: u64, pid: u32) -> Option<(ClientSlot, u64)> {
         let index = self.rings.iter().position(|ring| ring.writer.is_none()).unwrap_or(self.rings.len());
-        if index == usize::from(self.map.seats) {
+        if index == usize::from(self.map.client_slots) {
             return None;
         }
         if index == self.rings.len() {
             self.rings.push(Ring { writer: None, drained: self.floor, frontier: self.floor });
         }
-        let (seat, position) = (Seat(index as u16), self.rings[index].drained);
+        let (client_slot, position) = (ClientSlot(index as u16), self.rings[index].drained);
         self.rings[index].writer = Some(Writer { nonce, pid, last: position });
-        self.write_row(memory, seat);
-        Some((seat, position))
+        self.write_row(memory, client_slot);
+        Some((client_slot, position))
     }
 
-    /// Frees the seat of a fenced writer, unless it has a complete record that is not drained yet.
-    pub fn try_unseat(&mut self, memory: &Memory, seat: Seat) -> bool {
+    /// Frees the client slot of a fenced writer, unless it has a complete record that is not drained yet.
+    pub fn try_free_slot(&mut self, memory: &Memory, client_slot: ClientSlot) -> bool {
         let mut record = Vec::new();
-        let drained = !self.read(memory, seat, self.rings[seat.index()].drained, &mut record);
+        let drained = !self.read(memory, client_slot, self.rings[client_slot.index()].drained, &mut record);
         if drained {
-            self.rings[seat.index()].writer = None;
+            self.rings[client_slot.index()].writer = None;
         }
         drained
     }
 
-    pub fn frontier(&self, seat: Seat) -> u64 {
-        self.rings[seat.index()].frontier
+    pub fn frontier(&self, client_slot: ClientSlot) -> u64 {
+        self.rings[client_slot.index()].frontier
     }
 
     /// Hands `take` the operations of every record that is ready, in an order that respects `follows`.
-    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(Seat, &[u8])) -> Cut {
+    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(ClientSlot, &[u8])) -> Cut {
         let mut record = std::mem::take(&mut self.scratch);
         // A ring holds only so much before its frontier moves, which bounds both loops.
         loop {
             let (mut took, mut held_back) = (false, false);
-            for seat in (0..self.rings.len() as u16).map(Seat) {
-                while self.read(memory, seat, self.rings[seat.index()].drained, &mut record) {
+            for client_slot in (0..self.rings.len() as u16).map(ClientSlot) {
+                while self.read(memory, client_slot, self.rings[client_slot.index()].drained, &mut record) {
                     if !self.is_ready(&record[RECORD_HEADER_BYTES..]) {
                         Mark::HeldBackRecord.hit();
                         held_back = true;
                         break;
                     }
-                    take(seat, &record[RECORD_HEADER_BYTES..]);
-                    let ring = &mut self.rings[seat.index()];
+                    take(client_slot, &record[RECORD_HEADER_BYTES..]);
+                    let ring = &mut self.rings[client_slot.index()];
                     ring.writer = ring.writer.map(|writer| Writer { last: ring.drained, ..writer });
                     ring.drained += record.len() as u64;
                     took = true;
@@ -122,22 +122,22 @@ impl Rings {
     pub fn publish(&mut self, memory: &Memory, cut: &Cut) {
         for (index, &frontier) in cut.0.iter().enumerate() {
             if std::mem::replace(&mut self.rings[index].frontier, frontier) != frontier {
-                self.write_row(memory, Seat(index as u16));
+                self.write_row(memory, ClientSlot(index as u16));
             }
         }
     }
 
     /// The operations of a fenced writer's last complete record. Only that one can be half applied,
     /// since a writer's WRITEs land in order.
-    pub fn last_record(&self, memory: &Memory, seat: Seat) -> Vec<u8> {
-        let ring = &self.rings[seat.index()];
+    pub fn last_record(&self, memory: &Memory, client_slot: ClientSlot) -> Vec<u8> {
+        let ring = &self.rings[client_slot.index()];
         let (mut last, mut record) = (Vec::new(), Vec::new());
         let mut position = ring.writer.map_or(ring.drained, |writer| writer.last);
         // The last drained record may have been overwritten by later ones.
-        if !self.read(memory, seat, position, &mut record) {
+        if !self.read(memory, client_slot, position, &mut record) {
             position = ring.drained;
         }
-        while self.read(memory, seat, position, &mut record) {
+        while self.read(memory, client_slot, position, &mut record) {
             position += record.len() as u64;
             last = record.split_off(RECORD_HEADER_BYTES);
         }
@@ -145,10 +145,10 @@ impl Rings {
     }
 
     /// Copies the record at `position` into `record`, if it is complete.
-    fn read(&self, memory: &Memory, seat: Seat, position: u64, record: &mut Vec<u8>) -> bool {
-        let Some(writer) = self.rings[seat.index()].writer else { return false };
+    fn read(&self, memory: &Memory, client_slot: ClientSlot, position: u64, record: &mut Vec<u8>) -> bool {
+        let Some(writer) = self.rings[client_slot.index()].writer else { return false };
         let copy = |into: &mut [u8]| {
-            for (offset, part) in self.map.ring_parts(seat, position, into.len()) {
+            for (offset, part) in self.map.ring_parts(client_slot, position, into.len()) {
                 if !part.is_empty() {
                     memory.read(offset, &mut into[part]);
                 }
@@ -159,21 +159,22 @@ impl Rings {
         let Some(len) = record_bytes(&header, self.map.ring_bytes as usize / 2) else { return false };
         record.resize(len, 0);
         copy(record);
-        open_record(record, Stamp::new(seat, position), writer.nonce).is_some()
+        open_record(record, Stamp::new(client_slot, position), writer.nonce).is_some()
     }
 
     fn is_ready(&self, ops: &[u8]) -> bool {
         Ops::new(ops, self.map.data_bytes()).all(|op| match op {
-            Ok(Op::Locked { follows, .. }) => {
-                self.rings.get(follows.seat().index()).is_none_or(|ring| follows.position() < ring.drained)
-            }
+            Ok(Op::Locked { follows, .. }) => self
+                .rings
+                .get(follows.client_slot().index())
+                .is_none_or(|ring| follows.position() < ring.drained),
             _ => true,
         })
     }
 
-    fn write_row(&self, memory: &Memory, seat: Seat) {
-        let ring = &self.rings[seat.index()];
-        let row = BoardRow { frontier: ring.frontier, pid: ring.writer.map_or(0, |writer| writer.pid) };
-        memory.write(self.map.board_row(seat), &row.to_bytes());
+    fn write_row(&self, memory: &Memory, client_slot: ClientSlot) {
+        let ring = &self.rings[client_slot.index()];
+        let row = FrontierRow { frontier: ring.frontier, pid: ring.writer.map_or(0, |writer| writer.pid) };
+        memory.write(self.map.frontier_row(client_slot), &row.to_bytes());
     }
 }

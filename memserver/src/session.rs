@@ -12,7 +12,7 @@ use farleaf_common::protocol::memserver::*;
 use farleaf_common::rpc::{Call, Responder, next_request};
 use farleaf_common::{Bug, Channel, Deadline, ErrorKind, Mark, Result};
 use farleaf_fabric::Attachment;
-use farleaf_layout::{REGION_BYTES, Seat};
+use farleaf_layout::{ClientSlot, REGION_BYTES};
 
 use tokio::sync::watch;
 
@@ -25,8 +25,8 @@ const ALLOCATIONS_PER_PAGE: usize = 1 << 16;
 struct Session {
     shared: Arc<Shared>,
     regions: Arc<Regions>,
-    seat: Seat,
-    /// Cleared before the seat is freed, so that a request still under way cannot act on its next holder.
+    client_slot: ClientSlot,
+    /// Cleared before the client slot is freed, so that a request still under way cannot act on its next holder.
     seated: AtomicBool,
 }
 
@@ -65,7 +65,12 @@ async fn attend(
         Ok(admitted) => admitted,
         Err(error) => return to.fail(error),
     };
-    let session = Arc::new(Session { shared, regions, seat: welcome.seat, seated: AtomicBool::new(true) });
+    let session = Arc::new(Session {
+        shared,
+        regions,
+        client_slot: welcome.client_slot,
+        seated: AtomicBool::new(true),
+    });
     let (id, (replace, mut replaced)) = (welcome.session, watch::channel(()));
     session.shared.state.lock().unrepaired.insert(id, replace);
     to.send::<Hello>(Ok(welcome));
@@ -93,19 +98,22 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
     let mut welcome = {
         let mut state = shared.state.lock();
         state.refusal.clone().map_or(Ok(()), Err)?;
-        let (seat, position) = state.rings.seat(shared.memory(), nonce, hello.pid).ok_or_else(|| {
-            ErrorKind::Unavailable
-                .because(format_args!("{server} has {} clients already; raise its --max-clients", map.seats))
-        })?;
+        let (client_slot, position) =
+            state.rings.assign_slot(shared.memory(), nonce, hello.pid).ok_or_else(|| {
+                ErrorKind::Unavailable.because(format_args!(
+                    "{server} has {} clients already; raise its --max-clients",
+                    map.client_slots
+                ))
+            })?;
         state.sessions_opened += 1;
         let session = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
-        state.seated.insert(seat, session);
+        state.seated.insert(client_slot, session);
         let (floor, read_only, usage) = (state.rings.floor(), state.read_only(), shared.usage(&state));
-        Welcome { session, seat, nonce, position, floor, map, answer: Vec::new(), read_only, usage }
+        Welcome { session, client_slot, nonce, position, floor, map, answer: Vec::new(), read_only, usage }
     };
     shared.log_wanted.notify_one();
     let (host, offer, ring) =
-        (shared.host.clone(), hello.offer.clone(), (map.ring(welcome.seat) / REGION_BYTES) as usize);
+        (shared.host.clone(), hello.offer.clone(), (map.ring(welcome.client_slot) / REGION_BYTES) as usize);
     match shared.runtime.unblock(move || host.expose(ring..ring + 1).and_then(|()| host.admit(&offer))).await
     {
         Ok((attachment, answer)) => {
@@ -114,8 +122,8 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
         }
         Err(error) => {
             let mut state = shared.state.lock();
-            state.rings.try_unseat(shared.memory(), welcome.seat);
-            state.seated.remove(&welcome.seat);
+            state.rings.try_free_slot(shared.memory(), welcome.client_slot);
+            state.seated.remove(&welcome.client_slot);
             Err(ErrorKind::Setup.because(format_args!("{server} cannot admit this client: {error}")))
         }
     }
@@ -125,7 +133,7 @@ impl Session {
     /// Answers requests until the session ends. True if the client said goodbye.
     async fn converse(self: &Arc<Self>, channel: &mut Channel, pid: u32) -> bool {
         let shared = &self.shared;
-        while !shared.state.lock().offenders.contains(&self.seat) {
+        while !shared.state.lock().offenders.contains(&self.client_slot) {
             match shared.runtime.within(shared.settings.silence_max(), next_request(channel)).await {
                 Some(Some((Request::Goodbye(_), to))) => {
                     to.send::<Goodbye>(Ok(()));
@@ -144,7 +152,7 @@ impl Session {
     }
 
     fn answer(self: &Arc<Self>, request: Request, to: Responder) {
-        let (shared, seat, this) = (&self.shared, self.seat, self.clone());
+        let (shared, client_slot, this) = (&self.shared, self.client_slot, self.clone());
         match request {
             Request::Heartbeat(heartbeat) => to.send::<Heartbeat>(Ok(self.pulse(&heartbeat))),
             Request::SweepDone(SweepDone { finished }) => {
@@ -153,10 +161,10 @@ impl Session {
             }
             Request::Flush(_) => self.later::<Flush>(to, async move {
                 this.shared.flush().await?;
-                Ok(this.shared.state.lock().rings.frontier(seat))
+                Ok(this.shared.state.lock().rings.frontier(client_slot))
             }),
             Request::Lease(lease) => self.later::<Lease>(to, async move {
-                let ranges = this.regions.lease(seat, &lease, || this.is_seated()).await?;
+                let ranges = this.regions.lease(client_slot, &lease, || this.is_seated()).await?;
                 Ok(Leased { ranges, usage: this.shared.usage(&this.shared.state.lock()) })
             }),
             Request::GiveBack(GiveBack(ranges)) => self.later::<GiveBack>(to, async move {
@@ -166,7 +174,7 @@ impl Session {
                 ranges
                     .into_iter()
                     .filter(|_| this.is_seated())
-                    .for_each(|range| space.give_back(seat, range));
+                    .for_each(|range| space.give_back(client_slot, range));
                 Ok(())
             }),
             Request::ListAllocations(ListAllocations { from, tree }) => {
@@ -193,10 +201,9 @@ impl Session {
                 self.later::<PrepareSnapshot>(to, async move { this.prepare_snapshot(epoch).await });
             }
             Request::OpenSnapshot(OpenSnapshot(epoch)) => {
-                to.send::<OpenSnapshot>(
-                    shared
-                        .change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.open(epoch, seat)),
-                );
+                to.send::<OpenSnapshot>(shared.change_snapshots(&mut shared.state.lock(), |snapshots| {
+                    snapshots.open(epoch, client_slot)
+                }));
             }
             Request::CloseSnapshot(CloseSnapshot(epoch)) => {
                 shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close(epoch));
@@ -226,13 +233,14 @@ impl Session {
             && sweep.sweeper.is_none()
             && self.shared.runtime.now() >= sweep.not_before;
         if chosen {
-            (sweep.due, sweep.sweeper) = (false, Some(self.seat));
+            (sweep.due, sweep.sweeper) = (false, Some(self.client_slot));
         }
-        let expire = heartbeat.can_sweep && *sweep.expirer.get_or_insert(self.seat) == self.seat;
+        let expire =
+            heartbeat.can_sweep && *sweep.expirer.get_or_insert(self.client_slot) == self.client_slot;
         Pulse {
             expire,
             usage: self.shared.usage(&state),
-            frontier: state.rings.frontier(self.seat),
+            frontier: state.rings.frontier(self.client_slot),
             read_only: state.read_only(),
             sweep: chosen,
         }
@@ -240,7 +248,7 @@ impl Session {
 
     fn end_sweep(&self, finished: bool) {
         let sweep = &mut self.shared.state.lock().sweep;
-        if sweep.sweeper.take_if(|sweeper| *sweeper == self.seat).is_some() {
+        if sweep.sweeper.take_if(|sweeper| *sweeper == self.client_slot).is_some() {
             sweep.due |= !finished;
             // A sweep reads every tree, so clients that keep dying must not keep one running.
             sweep.not_before = self.shared.runtime.now() + self.shared.settings.lease;
@@ -253,7 +261,9 @@ impl Session {
         // A writer that is stuck already is to stop this snapshot, and not all other writers.
         self.outwait_locks().await?;
         let shared = self.shared.clone();
-        shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.prepare(epoch, self.seat))?;
+        shared.change_snapshots(&mut shared.state.lock(), |snapshots| {
+            snapshots.prepare(epoch, self.client_slot)
+        })?;
         self.shared.runtime.spawn(async move {
             shared.runtime.sleep(shared.settings.lease / 5).await;
             shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.stop_preparing(epoch));
@@ -281,20 +291,20 @@ impl Session {
     }
 
     async fn repair(&self, attachment: &mut dyn Attachment) {
-        let (shared, seat) = (&self.shared, self.seat);
+        let (shared, client_slot) = (&self.shared, self.client_slot);
         self.end_sweep(false);
-        shared.state.lock().sweep.expirer.take_if(|expirer| *expirer == seat);
-        shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close_all(seat));
+        shared.state.lock().sweep.expirer.take_if(|expirer| *expirer == client_slot);
+        shared.change_snapshots(&mut shared.state.lock(), |snapshots| snapshots.close_all(client_slot));
 
         // On shared memory this lasts for as long as the process is frozen, and its ring is drained meanwhile.
         let patience = Deadline::new(Duration::MAX);
         while !Bug::BreakLockUnfenced.is_on() && !attachment.try_fence() {
             patience.pause(&*shared.runtime).await;
         }
-        let last = shared.state.lock().rings.last_record(shared.memory(), seat);
+        let last = shared.state.lock().rings.last_record(shared.memory(), client_slot);
         repair::redo(shared.memory(), &shared.map, &last);
         // A NIC's failed CAS may write the old word back over this CPU's store, so look again.
-        while repair::unlock_all(shared.memory(), &shared.map, seat) {
+        while repair::unlock_all(shared.memory(), &shared.map, client_slot) {
             shared.runtime.sleep(Duration::from_millis(1)).await;
         }
     }
@@ -314,12 +324,12 @@ impl Session {
 
     fn try_leave(&self, said_goodbye: bool) -> bool {
         let mut state = self.shared.state.lock();
-        let left = state.rings.try_unseat(self.shared.memory(), self.seat);
+        let left = state.rings.try_free_slot(self.shared.memory(), self.client_slot);
         if left {
-            state.space.give_back_all(self.seat);
-            state.seated.remove(&self.seat);
+            state.space.give_back_all(self.client_slot);
+            state.seated.remove(&self.client_slot);
             self.shared.report_wanted.notify_one();
-            state.offenders.retain(|&seat| seat != self.seat);
+            state.offenders.retain(|&client_slot| client_slot != self.client_slot);
             state.sweep.due |= !said_goodbye;
         }
         left

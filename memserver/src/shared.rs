@@ -7,7 +7,7 @@ use std::time::Duration;
 use farleaf_common::protocol::memserver::{SessionId, Status, Usage};
 use farleaf_common::{Error, ErrorKind, Result, Runtime, Settings};
 use farleaf_fabric::{Host, Memory};
-use farleaf_layout::{Pool, Seat, ServerId, ServerMap};
+use farleaf_layout::{ClientSlot, Pool, ServerId, ServerMap};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 
@@ -44,13 +44,13 @@ pub struct State {
     /// Whether the log is over its budget.
     pub is_held_back: bool,
     /// The sessions that can still write, or whose records are not all drained.
-    pub seated: BTreeMap<Seat, SessionId>,
+    pub seated: BTreeMap<ClientSlot, SessionId>,
     /// Operations of the server's own, for the next frame.
     pub own_ops: Vec<u8>,
     /// Who waits for the next round of the log.
     pub flushes: Vec<oneshot::Sender<Result<()>>>,
-    /// Seats that wrote a record which makes no sense.
-    pub offenders: Vec<Seat>,
+    /// Client slots that wrote a record which makes no sense.
+    pub offenders: Vec<ClientSlot>,
     /// The figures that the log keeps.
     pub status: Status,
     /// Why nothing will ever be durable again.
@@ -63,10 +63,10 @@ pub struct State {
 #[derive(Debug, Default)]
 pub struct Sweep {
     pub due: bool,
-    pub sweeper: Option<Seat>,
+    pub sweeper: Option<ClientSlot>,
     pub not_before: Duration,
     /// Who looks for expired keys: the first that could, until it leaves.
-    pub expirer: Option<Seat>,
+    pub expirer: Option<ClientSlot>,
 }
 
 impl State {

@@ -6,13 +6,13 @@
 use std::collections::BTreeMap;
 
 use farleaf_common::{ErrorKind, Result};
-use farleaf_layout::{Epochs, Seat};
+use farleaf_layout::{ClientSlot, Epochs};
 
 #[derive(Debug)]
 pub struct Snapshots {
     current: u64,
-    preparing: Option<(u64, Seat)>,
-    open: BTreeMap<u64, Seat>,
+    preparing: Option<(u64, ClientSlot)>,
+    open: BTreeMap<u64, ClientSlot>,
 }
 
 impl Snapshots {
@@ -37,20 +37,20 @@ impl Snapshots {
         self.preparing.map(|(epoch, _)| epoch).or(self.open.keys().next_back().copied())
     }
 
-    pub fn prepare(&mut self, epoch: u64, seat: Seat) -> Result<()> {
+    pub fn prepare(&mut self, epoch: u64, client_slot: ClientSlot) -> Result<()> {
         if self.preparing.is_some() || epoch <= self.current {
             return Err(ErrorKind::Unavailable.because("another snapshot was being opened at the same time"));
         }
-        self.preparing = Some((epoch, seat));
+        self.preparing = Some((epoch, client_slot));
         Ok(())
     }
 
-    pub fn open(&mut self, epoch: u64, seat: Seat) -> Result<()> {
-        if self.preparing.take_if(|preparing| *preparing == (epoch, seat)).is_none() {
+    pub fn open(&mut self, epoch: u64, client_slot: ClientSlot) -> Result<()> {
+        if self.preparing.take_if(|preparing| *preparing == (epoch, client_slot)).is_none() {
             return Err(ErrorKind::Unavailable.because("opening the snapshot held writers up for too long"));
         }
         self.current = epoch;
-        self.open.insert(epoch, seat);
+        self.open.insert(epoch, client_slot);
         Ok(())
     }
 
@@ -64,8 +64,8 @@ impl Snapshots {
         self.open.remove(&epoch);
     }
 
-    pub fn close_all(&mut self, seat: Seat) {
-        self.preparing.take_if(|(_, owner)| *owner == seat);
-        self.open.retain(|_, owner| *owner != seat);
+    pub fn close_all(&mut self, client_slot: ClientSlot) {
+        self.preparing.take_if(|(_, owner)| *owner == client_slot);
+        self.open.retain(|_, owner| *owner != client_slot);
     }
 }

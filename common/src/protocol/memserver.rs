@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use farleaf_layout::{Allocation, Pool, Seat, ServerId, ServerMap, TreeId};
+use farleaf_layout::{Allocation, ClientSlot, Pool, ServerId, ServerMap, TreeId};
 use serde::{Deserialize, Serialize};
 
 use crate::Error;
@@ -49,8 +49,8 @@ pub struct Hello {
 pub struct Welcome {
     /// Names the session among all that this server ever had.
     pub session: SessionId,
-    /// The client's ring and board row.
-    pub seat: Seat,
+    /// The client's ring and frontier row.
+    pub client_slot: ClientSlot,
     /// Seeds the checks of the session's records.
     pub nonce: u64,
     /// Where the session's first record goes.

@@ -146,7 +146,7 @@ impl<'a> Op<'a> {
 
     /// What a store that was given up wrote must land, and enter the log, before the next owner's bytes do.
     async fn quiesce(&self, Tenancy { session, .. }: &Tenancy) -> Result<()> {
-        self.read_board(session, session.seat).await?;
+        self.read_frontier_row(session, session.client_slot).await?;
         if self.cluster.settings.durability != Durability::None && session.has_unflushed() {
             self.flush(session, None).await?;
         }

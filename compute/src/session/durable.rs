@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use farleaf_common::protocol::memserver::Flush;
 use farleaf_common::{ErrorKind, Result};
-use farleaf_layout::{Seat, Stamp};
+use farleaf_layout::{ClientSlot, Stamp};
 use tokio::sync::{Notify, watch};
 
 use super::Session;
@@ -15,7 +15,7 @@ use super::Session;
 const FLUSH_LIMIT: Duration = Duration::from_secs(600);
 
 pub struct Frontiers {
-    by_seat: Box<[AtomicU64]>,
+    by_client_slot: Box<[AtomicU64]>,
     /// How many flushes have been asked for. One call to the server answers all that came before it.
     asked: AtomicU64,
     wanted: Notify,
@@ -23,28 +23,30 @@ pub struct Frontiers {
 }
 
 impl Frontiers {
-    pub fn new(seats: u16, floor: u64) -> Self {
+    pub fn new(client_slots: u16, floor: u64) -> Self {
         Self {
-            by_seat: (0..seats).map(|_| AtomicU64::new(floor)).collect(),
+            by_client_slot: (0..client_slots).map(|_| AtomicU64::new(floor)).collect(),
             asked: AtomicU64::new(0),
             wanted: Notify::new(),
             answered: watch::Sender::new((0, Ok(()))),
         }
     }
 
-    /// A seat that this run of the server does not have belongs to an earlier run.
+    /// A client slot that this run of the server does not have belongs to an earlier run.
     #[inline]
-    pub fn get(&self, seat: Seat) -> u64 {
-        self.by_seat.get(seat.index()).map_or(u64::MAX, |frontier| frontier.load(Ordering::Acquire))
+    pub fn get(&self, client_slot: ClientSlot) -> u64 {
+        self.by_client_slot
+            .get(client_slot.index())
+            .map_or(u64::MAX, |frontier| frontier.load(Ordering::Acquire))
     }
 
     #[inline]
     pub fn covers(&self, stamp: Stamp) -> bool {
-        stamp.position() < self.get(stamp.seat())
+        stamp.position() < self.get(stamp.client_slot())
     }
 
-    pub fn advance(&self, seat: Seat, frontier: u64) {
-        if let Some(known) = self.by_seat.get(seat.index()) {
+    pub fn advance(&self, client_slot: ClientSlot, frontier: u64) {
+        if let Some(known) = self.by_client_slot.get(client_slot.index()) {
             known.fetch_max(frontier, Ordering::AcqRel);
         }
     }
@@ -78,7 +80,7 @@ impl Session {
                         .caller
                         .call(Flush, FLUSH_LIMIT)
                         .await
-                        .map(|frontier| frontiers.advance(self.seat, frontier));
+                        .map(|frontier| frontiers.advance(self.client_slot, frontier));
                     frontiers.answered.send_modify(|answered| *answered = (asked, outcome));
                 }
             }

@@ -16,7 +16,7 @@ use farleaf_common::protocol::memserver::{Heartbeat, Hello, Pulse, SessionId, Us
 use farleaf_common::rpc::Caller;
 use farleaf_common::{Error, ErrorKind, Result, Runtime, net};
 use farleaf_fabric::{Fabric, Link, LinkError};
-use farleaf_layout::{LockToken, Seat, ServerId, ServerMap, mix};
+use farleaf_layout::{ClientSlot, LockToken, ServerId, ServerMap, mix};
 use parking_lot::Mutex;
 
 use self::durable::Frontiers;
@@ -26,7 +26,7 @@ use self::leases::Leases;
 pub struct Session {
     pub server: ServerId,
     pub id: SessionId,
-    pub seat: Seat,
+    pub client_slot: ClientSlot,
     pub map: ServerMap,
     pub link: Box<dyn Link>,
     pub caller: Caller,
@@ -61,7 +61,7 @@ impl Session {
         let caller = Caller::connect(runtime, &server.to_string(), address).await?;
         let dialing = fabric.dial().map_err(|error| ErrorKind::Setup.because(error))?;
         let hello = Hello { cluster, server, pid: runtime.pid(), previous, offer: dialing.offer() };
-        let Welcome { session, seat, nonce, position, floor, map, answer, read_only, usage } =
+        let Welcome { session, client_slot, nonce, position, floor, map, answer, read_only, usage } =
             caller.call(hello, limit).await?;
         let host = net::host_of(address).to_owned();
         let link = runtime.unblock(move || dialing.finish(&answer, &host)).await;
@@ -70,11 +70,11 @@ impl Session {
         let session = Arc::new(Self {
             server,
             id: session,
-            seat,
+            client_slot,
             map,
             link,
             caller,
-            frontiers: Frontiers::new(map.seats, floor),
+            frontiers: Frontiers::new(map.client_slots, floor),
             is_expirer: AtomicBool::new(false),
             usage: Mutex::new(usage),
             runtime: runtime.clone(),
@@ -96,7 +96,7 @@ impl Session {
         *self.usage.lock() = pulse.usage;
         self.read_only.store(pulse.read_only.clone().map(Arc::new));
         self.is_read_only.store(pulse.read_only.is_some(), Relaxed);
-        self.frontiers.advance(self.seat, pulse.frontier);
+        self.frontiers.advance(self.client_slot, pulse.frontier);
         self.is_expirer.store(pulse.expire, Relaxed);
         Ok(pulse)
     }
@@ -131,7 +131,7 @@ impl Session {
 
     #[inline]
     pub fn new_token(&self) -> LockToken {
-        LockToken::new(self.seat, self.counter.fetch_add(1, Relaxed))
+        LockToken::new(self.client_slot, self.counter.fetch_add(1, Relaxed))
     }
 
     /// Two lives of one address get the same generation as rarely as a checksum fails.

@@ -14,12 +14,12 @@ impl Session {
     /// Whether this session has posted records that it does not know to be durable.
     pub fn has_unflushed(&self) -> bool {
         let _posting = self.posting.lock();
-        self.position.load(Relaxed) > self.frontiers.get(self.seat)
+        self.position.load(Relaxed) > self.frontiers.get(self.client_slot)
     }
 
     #[inline]
     fn room(&self, position: u64) -> u64 {
-        (self.frontiers.get(self.seat) + self.map.ring_bytes).saturating_sub(position)
+        (self.frontiers.get(self.client_slot) + self.map.ring_bytes).saturating_sub(position)
     }
 
     /// Only a hint, since other threads post meanwhile.
@@ -46,7 +46,7 @@ impl Session {
         if room < bytes_max as u64 {
             return Err(batch);
         }
-        let stamp = Stamp::new(self.seat, position);
+        let stamp = Stamp::new(self.client_slot, position);
         let mut record = RecordWriter::new(batch.bytes_mut(), stamp);
         if !build(&mut record) {
             return Ok(None);
@@ -63,14 +63,14 @@ impl Session {
         }
         count(&batch);
         // The next record goes where the last lap has long left the CPU's cache.
-        self.link.prefetch(self.map.ring_parts(self.seat, next, len)[0].0, len);
+        self.link.prefetch(self.map.ring_parts(self.client_slot, next, len)[0].0, len);
         Ok(Some((stamp, InFlight::post(&*self.link, batch))))
     }
 
     /// Zeros, for wipes and unlocks, come from just past the record.
     fn add_verbs(&self, batch: &mut Batch, position: u64, len: usize) {
         let (verbs, bytes) = batch.parts();
-        for (remote, part) in self.map.ring_parts(self.seat, position, len) {
+        for (remote, part) in self.map.ring_parts(self.client_slot, position, len) {
             if !part.is_empty() {
                 verbs.push(Verb::Write { remote, local: part.start, len: part.len() });
             }

@@ -153,7 +153,7 @@ impl<'a> Op<'a> {
         batch.push(Verb::Read { remote: session.map.lock(node.offset()), local: 0, len: 8 });
         let holder = LockToken::from_word(word_at(self.run(&session, batch).await?.bytes(), 0));
         let row = match holder {
-            Some(holder) => self.read_board(&session, holder.seat()).await?,
+            Some(holder) => self.read_frontier_row(&session, holder.client_slot()).await?,
             None => None,
         };
         Err(self.timed_out(&match row {

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use farleaf_common::journal::{Frame, Journal, Wal};
 use farleaf_common::{BoxFuture, Error, Mark, Result};
-use farleaf_layout::{Op, Ops, Seat};
+use farleaf_layout::{ClientSlot, Op, Ops};
 
 pub use self::recovery::recover;
 use crate::Options;
@@ -102,15 +102,15 @@ impl Log {
         let State { rings, space, snapshots, offenders, own_ops, .. } = &mut *state;
         let mut log = |ops: &[u8]| frame.extend(if logging { ops } else { &[] });
         log(&std::mem::take(own_ops));
-        let cut = rings.drain(shared.memory(), |seat, ops| {
-            if account(space, snapshots, seat, Ops::new(ops, shared.map.data_bytes())) {
+        let cut = rings.drain(shared.memory(), |client_slot, ops| {
+            if account(space, snapshots, client_slot, Ops::new(ops, shared.map.data_bytes())) {
                 log(ops);
-            } else if !offenders.contains(&seat) {
+            } else if !offenders.contains(&client_slot) {
                 tracing::error!(
-                    ?seat,
+                    ?client_slot,
                     "a client wrote a record that is out of bounds; it is left out of the log"
                 );
-                offenders.push(seat);
+                offenders.push(client_slot);
             }
         });
         while shared.lose_oldest_snapshot(&mut state, shared.snapshot_budget_bytes) {}
@@ -230,23 +230,23 @@ impl Log {
 }
 
 /// Tells the allocator what a record does. False, with nothing done, if the record makes no sense.
-fn account(space: &mut Space, snapshots: &Snapshots, seat: Seat, ops: Ops<'_>) -> bool {
+fn account(space: &mut Space, snapshots: &Snapshots, client_slot: ClientSlot, ops: Ops<'_>) -> bool {
     let mut allocates = false;
     for op in ops.clone() {
         match op {
             Ok(Op::Locked { .. } | Op::Write { .. } | Op::Zero { .. }) => {}
-            Ok(Op::Claim(allocation)) if !space.may_claim(seat, &allocation) => return false,
+            Ok(Op::Claim(allocation)) if !space.may_claim(client_slot, &allocation) => return false,
             Ok(Op::Claim(_) | Op::Free { .. } | Op::Retain { .. }) => allocates = true,
             Ok(Op::Release { .. }) | Err(_) => return false,
         }
     }
     for op in ops.flatten().take_while(|_| allocates) {
         match op {
-            Op::Claim(allocation) => space.claim(seat, allocation),
+            Op::Claim(allocation) => space.claim(client_slot, allocation),
             Op::Free { offset, generation } => space.free(offset, generation, snapshots.newest()),
             Op::Retain { offset, until } => {
                 space.retain(
-                    seat,
+                    client_slot,
                     offset,
                     Some(until).filter(|&until| snapshots.oldest().is_some_and(|oldest| oldest <= until)),
                 );

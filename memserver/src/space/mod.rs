@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use farleaf_layout::{Allocation, Band, NODE_BYTES, Pool, REGION_BYTES, Seat, TreeId};
+use farleaf_layout::{Allocation, Band, ClientSlot, NODE_BYTES, Pool, REGION_BYTES, TreeId};
 
 type Ranges = farleaf_common::Ranges<REGION_BYTES>;
 
@@ -30,7 +30,7 @@ pub type PoolBytes = [u64; Pool::ALL.len()];
 pub struct Space {
     regions: BTreeMap<u32, Region>,
     free: [Ranges; Pool::ALL.len()],
-    leases: BTreeMap<(Seat, Pool), Ranges>,
+    leases: BTreeMap<(ClientSlot, Pool), Ranges>,
     allocations: BTreeMap<u64, Allocation>,
     /// By the last snapshot epoch that may need them.
     retained: BTreeMap<u64, Vec<Range<u64>>>,
@@ -100,7 +100,13 @@ impl Space {
     }
 
     /// Lends ranges of at least `min_bytes`, up to `want_bytes` in all. Both are multiples of the pool's unit.
-    pub fn lease(&mut self, seat: Seat, pool: Pool, min_bytes: u64, want_bytes: u64) -> Vec<Range<u64>> {
+    pub fn lease(
+        &mut self,
+        client_slot: ClientSlot,
+        pool: Pool,
+        min_bytes: u64,
+        want_bytes: u64,
+    ) -> Vec<Range<u64>> {
         let (mut lent, mut wanted) = (Vec::new(), want_bytes.max(min_bytes));
         while wanted >= min_bytes && lent.len() < RANGES_PER_LEASE_MAX {
             // Low addresses and tight fits both let other regions run empty.
@@ -113,25 +119,25 @@ impl Space {
             self.take(pool, &range);
             wanted -= bytes(&range);
             self.leased_bytes[pool.index()] += bytes(&range);
-            self.leases.entry((seat, pool)).or_default().insert(range.clone());
+            self.leases.entry((client_slot, pool)).or_default().insert(range.clone());
             lent.push(range);
         }
         match pool {
             Pool::Nodes(band) if lent.is_empty() => band
                 .overflow()
-                .map_or(lent, |band| self.lease(seat, Pool::Nodes(band), min_bytes, want_bytes)),
+                .map_or(lent, |band| self.lease(client_slot, Pool::Nodes(band), min_bytes, want_bytes)),
             _ => lent,
         }
     }
 
-    /// Whether `seat` has leased this place, from a pool of the right kind.
-    pub fn may_claim(&self, seat: Seat, allocation: &Allocation) -> bool {
-        let lease = self.pool_for(allocation).and_then(|pool| self.leases.get(&(seat, pool)));
+    /// Whether `client_slot` has leased this place, from a pool of the right kind.
+    pub fn may_claim(&self, client_slot: ClientSlot, allocation: &Allocation) -> bool {
+        let lease = self.pool_for(allocation).and_then(|pool| self.leases.get(&(client_slot, pool)));
         lease.is_some_and(|lease| lease.contains(&range_of(allocation)))
     }
 
-    pub fn claim(&mut self, seat: Seat, allocation: Allocation) {
-        if let Some(pool) = self.end_lease(seat, &range_of(&allocation)) {
+    pub fn claim(&mut self, client_slot: ClientSlot, allocation: Allocation) {
+        if let Some(pool) = self.end_lease(client_slot, &range_of(&allocation)) {
             self.allocated_bytes[pool.index()] += allocation.bytes;
             self.allocations.insert(allocation.offset, allocation);
         }
@@ -148,9 +154,9 @@ impl Space {
     }
 
     /// Takes over a leased node's place, for the snapshots up to `until`.
-    pub fn retain(&mut self, seat: Seat, offset: u64, until: Option<u64>) {
+    pub fn retain(&mut self, client_slot: ClientSlot, offset: u64, until: Option<u64>) {
         let range = offset..offset + NODE_BYTES as u64;
-        if self.end_lease(seat, &range).is_some() {
+        if self.end_lease(client_slot, &range).is_some() {
             self.retire(range, until);
         }
     }
@@ -164,16 +170,16 @@ impl Space {
         }
     }
 
-    pub fn give_back(&mut self, seat: Seat, range: Range<u64>) {
-        if self.end_lease(seat, &range).is_some() {
+    pub fn give_back(&mut self, client_slot: ClientSlot, range: Range<u64>) {
+        if self.end_lease(client_slot, &range).is_some() {
             self.retire(range, None);
         }
     }
 
-    pub fn give_back_all(&mut self, seat: Seat) {
-        let leases = Pool::ALL.iter().filter_map(|&pool| self.leases.get(&(seat, pool)));
+    pub fn give_back_all(&mut self, client_slot: ClientSlot) {
+        let leases = Pool::ALL.iter().filter_map(|&pool| self.leases.get(&(client_slot, pool)));
         for range in leases.flat_map(Ranges::iter).collect::<Vec<_>>() {
-            self.give_back(seat, range);
+            self.give_back(client_slot, range);
         }
     }
 
@@ -201,9 +207,9 @@ impl Space {
         was_free
     }
 
-    fn end_lease(&mut self, seat: Seat, range: &Range<u64>) -> Option<Pool> {
+    fn end_lease(&mut self, client_slot: ClientSlot, range: &Range<u64>) -> Option<Pool> {
         let pool = self.pool_at(range.start)?;
-        self.leases.get_mut(&(seat, pool))?.remove(range).then(|| {
+        self.leases.get_mut(&(client_slot, pool))?.remove(range).then(|| {
             self.leased_bytes[pool.index()] -= bytes(range);
             pool
         })

@@ -115,7 +115,7 @@ async fn fuzz_requests_are_answered() {
 async fn fuzz_hostile_records_are_drained() {
     let ((server, host), mut random) = (start().await, Rng::with_seed(2));
     for _ in 0..300 {
-        let (mut peer, Welcome { seat, nonce, position, map, .. }) = open_session(&server).await;
+        let (mut peer, Welcome { client_slot, nonce, position, map, .. }) = open_session(&server).await;
         let lease = Lease {
             pool: Pool::Nodes(Band::Leaf),
             min_bytes: 8192,
@@ -124,7 +124,7 @@ async fn fuzz_hostile_records_are_drained() {
         };
         let offset = peer.call(lease).await.unwrap().ranges[0].start;
         let mut buffer = [0; 128];
-        let mut record = RecordWriter::new(&mut buffer, Stamp::new(seat, position));
+        let mut record = RecordWriter::new(&mut buffer, Stamp::new(client_slot, position));
         record.claim(&Allocation { offset, bytes: 8192, generation: 1, tree: TreeId(0), is_node: true });
         record.retain(offset + 8192, 1);
         record.free(offset - 8192, 1);
@@ -132,7 +132,7 @@ async fn fuzz_hostile_records_are_drained() {
         let ops = RECORD_HEADER_BYTES..RECORD_HEADER_BYTES + record.ops().len();
         record.bytes_mut(ops.clone())[random.usize(..ops.len())] ^= 1 << random.u8(..8);
         let len = record.finish(nonce);
-        for (remote, part) in map.ring_parts(seat, position, len) {
+        for (remote, part) in map.ring_parts(client_slot, position, len) {
             host.memory().write(remote, &buffer[part]);
         }
         // An offender may be shut out before it hears the reply.

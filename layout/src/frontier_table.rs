@@ -4,8 +4,8 @@
 
 use crate::words::{checksum_of_pair, set_word, word_at};
 
-/// The size of a [`BoardRow`].
-pub const BOARD_ROW_BYTES: usize = 24;
+/// The size of a [`FrontierRow`].
+pub const FRONTIER_ROW_BYTES: usize = 24;
 /// The size of [`Epochs`].
 pub const EPOCH_BYTES: usize = 24;
 
@@ -24,18 +24,18 @@ fn open(bytes: &[u8]) -> Option<(u64, u64)> {
     (word_at(bytes, 16) == checksum_of_pair([first, second], 0)).then_some((first, second))
 }
 
-/// What everybody may know about a seat.
+/// What everybody may know about a client slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct BoardRow {
+pub struct FrontierRow {
     /// Every record of this ring that starts before this position is durable.
     pub frontier: u64,
-    /// The process in the seat, for error messages.
+    /// The process in the client slot, for error messages.
     pub pid: u32,
 }
 
-impl BoardRow {
+impl FrontierRow {
     /// The row as it is stored.
-    pub fn to_bytes(self) -> [u8; BOARD_ROW_BYTES] {
+    pub fn to_bytes(self) -> [u8; FRONTIER_ROW_BYTES] {
         seal(self.frontier, u64::from(self.pid))
     }
 
