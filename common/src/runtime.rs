@@ -26,6 +26,10 @@ pub trait Runtime: Send + Sync {
     fn now(&self) -> Duration;
     /// Milliseconds since 1970, by this host's clock.
     fn wall_ms(&self) -> u64;
+    /// The time since 1970 by the same clock, as finely as that tells it.
+    fn wall_time(&self) -> Duration {
+        Duration::from_millis(self.wall_ms())
+    }
     /// Waits for at least `duration`.
     fn sleep(&self, duration: Duration) -> BoxFuture<()>;
     /// Runs a task in the background.

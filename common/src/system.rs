@@ -66,6 +66,10 @@ impl Runtime for System {
         SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_millis() as u64)
     }
 
+    fn wall_time(&self) -> Duration {
+        SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
+    }
+
     fn sleep(&self, duration: Duration) -> BoxFuture<()> {
         if duration >= YIELD_BELOW {
             let _inside = self.handle.enter();

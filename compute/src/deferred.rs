@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use crate::session::Session;
 
-/// What the results of some operations rest on. See [`Bucket::deferring`](crate::Bucket::deferring).
+/// What the results of some operations rest on. See [`Bucket::pipelined`](crate::engine::Bucket::pipelined).
 #[derive(Default)]
 pub struct Deferred(Mutex<Vec<(Arc<Session>, Stamp)>>);
 

@@ -100,13 +100,3 @@ pub struct Observed<T = Item> {
     pub version: Version,
     pub(crate) stored: Option<StoredBuf>,
 }
-
-impl<T> Observed<T> {
-    /// The item, and the observation without it.
-    #[doc(hidden)]
-    pub fn into_parts(self) -> (Option<T>, Observed<()>) {
-        let rest =
-            Observed { item: self.item.as_ref().map(drop), version: self.version, stored: self.stored };
-        (self.item, rest)
-    }
-}

@@ -7,7 +7,7 @@
 use std::io;
 use std::pin::pin;
 
-use farleaf_compute::{Error, ErrorKind, FabricKind};
+use farleaf_compute::engine::{Error, ErrorKind, FabricKind};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
@@ -44,7 +44,7 @@ pub struct Connection {
 
 impl Connection {
     pub fn new(stream: TcpStream, session: Session) -> Self {
-        let has_round_trips = session.cx.view.store.client.fabric() != FabricKind::Shm;
+        let has_round_trips = session.cx.view.store.engine.fabric() != FabricKind::Shm;
         let (parser, scout, input) = Default::default();
         Self {
             stream,
@@ -122,7 +122,7 @@ impl Connection {
             }
             tokio::task::coop::consume_budget().await;
         }
-        self.session.cx.peer.note_commands(commands);
+        self.session.cx.peer.note_commands(commands, self.session.cx.view.store.now());
         Ok(needs_input)
     }
 
@@ -174,13 +174,14 @@ impl Connection {
     async fn await_client(&mut self, needs_input: bool) -> io::Result<()> {
         let may_read = self.is_open && (needs_input || self.input.len() - self.consumed < self.backlogs().1);
         let stall_max = self.session.cx.view.store.config.stall_max;
+        let stalled = self.session.cx.view.store.engine.runtime().sleep(stall_max);
         self.make_room();
         let (mut reader, writer) = self.stream.split();
         tokio::select! {
             biased;
             writable = writer.writable() => writable?,
             read = reader.read_buf(&mut self.input), if may_read => self.is_open = read? > 0,
-            () = tokio::time::sleep(stall_max), if !may_read => {
+            () = stalled, if !may_read => {
                 tracing::warn!("closed a connection that has not read its replies for {stall_max:?}");
                 return Err(io::ErrorKind::TimedOut.into());
             }

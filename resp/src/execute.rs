@@ -2,7 +2,7 @@
 //!
 //! Only an attempt that is known to have changed nothing is repeated. Its replies are taken back first.
 
-use farleaf_compute::{Error, ErrorKind};
+use farleaf_compute::engine::{Error, ErrorKind};
 
 use crate::commands::{Access, Command};
 use crate::context::Context;
@@ -82,7 +82,7 @@ impl Job<'_> {
         let written = self.calls.iter().filter(|(command, _)| command.access == Access::Write);
         let keys: Vec<_> = written.flat_map(|(command, args)| command.keys(*args)).collect();
         let _turns = store.take_turns(&keys).await;
-        let (retry, mut conflicts) = (store.client.retry(), 0);
+        let (retry, mut conflicts) = (store.engine.retry(), 0);
         let mut outcome = match fault {
             Some(fault) => Err(fault),
             None => self.attempt(cx, isolation, true).await,

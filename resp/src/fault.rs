@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use farleaf_compute::{Error, ErrorKind};
+use farleaf_compute::engine::{Error, ErrorKind, NoRoom};
 
 pub type Outcome<T = ()> = Result<T, Fault>;
 
@@ -14,6 +14,8 @@ pub enum Fault {
     Store(Error),
     /// The command ran alone, and turned out to need more than its key. It has written nothing.
     NeedsTransaction,
+    /// There was no room for what the command has to read. It has written nothing.
+    NeedsMemory,
 }
 
 pub const SYNTAX: Fault = Fault::fixed("ERR syntax error");
@@ -44,6 +46,7 @@ impl Fault {
             Self::Refusal(line) => return line,
             Self::Store(error) => error,
             Self::NeedsTransaction => return Cow::Borrowed(b"ERR the command needs a transaction"),
+            Self::NeedsMemory => return Cow::Borrowed(b"OOM this server has no room for the command"),
         };
         let code = match error.kind() {
             ErrorKind::Unavailable | ErrorKind::Conflict | ErrorKind::SnapshotLost => "TRYAGAIN",
@@ -59,6 +62,12 @@ impl Fault {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         Self::Store(error)
+    }
+}
+
+impl From<NoRoom> for Fault {
+    fn from(_: NoRoom) -> Self {
+        Self::NeedsMemory
     }
 }
 

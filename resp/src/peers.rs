@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -38,7 +38,7 @@ pub struct Peer {
     pub id: u64,
     remote: SocketAddr,
     local: SocketAddr,
-    opened: Instant,
+    opened: Duration,
     /// Since it was opened.
     active_at_secs: AtomicU64,
     commands: AtomicU64,
@@ -48,9 +48,9 @@ pub struct Peer {
 }
 
 impl Peer {
-    pub fn note_commands(&self, commands: u64) {
+    pub fn note_commands(&self, commands: u64, now: Duration) {
         self.commands.fetch_add(commands, Relaxed);
-        self.active_at_secs.store(self.opened.elapsed().as_secs(), Relaxed);
+        self.active_at_secs.store(now.saturating_sub(self.opened).as_secs(), Relaxed);
     }
 
     pub fn show(&self, profile: &Profile, database: u8, dialect: Dialect) {
@@ -58,10 +58,10 @@ impl Peer {
     }
 
     /// Its line in `CLIENT LIST`.
-    pub fn describe(&self) -> String {
+    pub fn describe(&self, now: Duration) -> String {
         let Self { id, remote, local, .. } = self;
         let (Profile { name, library, library_version }, database, dialect) = self.shown.lock().clone();
-        let age = self.opened.elapsed().as_secs();
+        let age = now.saturating_sub(self.opened).as_secs();
         format!(
             "id={id} addr={remote} laddr={local} name={name} age={age} idle={} flags=N db={database} user=default \
              resp={} lib-name={library} lib-ver={library_version}\n",
@@ -72,18 +72,24 @@ impl Peer {
 }
 
 pub struct Peers {
-    pub started: Instant,
+    pub started: Duration,
     /// The figures lack the commands of open connections.
     state: Mutex<(BTreeMap<u64, Arc<Peer>>, Figures)>,
 }
 
 impl Peers {
-    pub fn new() -> Self {
-        Self { started: Instant::now(), state: Mutex::default() }
+    pub fn new(now: Duration) -> Self {
+        Self { started: now, state: Mutex::default() }
     }
 
     /// `None` if there are `most` already.
-    pub fn admit(&self, remote: SocketAddr, local: SocketAddr, most: usize) -> Option<Arc<Peer>> {
+    pub fn admit(
+        &self,
+        remote: SocketAddr,
+        local: SocketAddr,
+        most: usize,
+        now: Duration,
+    ) -> Option<Arc<Peer>> {
         let (open, figures) = &mut *self.state.lock();
         if open.len() >= most {
             figures.rejected += 1;
@@ -94,7 +100,7 @@ impl Peers {
             id: figures.accepted,
             remote,
             local,
-            opened: Instant::now(),
+            opened: now,
             active_at_secs: AtomicU64::new(0),
             commands: AtomicU64::new(0),
             shown: Mutex::default(),

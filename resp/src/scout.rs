@@ -1,6 +1,6 @@
 //! Reading ahead in a pipeline. On `shm` a command's time goes on misses of the CPU's cache, and those can overlap.
 
-use farleaf_compute::KEY_BYTES_MAX;
+use farleaf_compute::engine::KEY_BYTES_MAX;
 
 use crate::protocol::{Limits, Parser};
 use crate::store::View;

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
-use farleaf_compute::{Client, Result};
+use farleaf_compute::engine::{Engine, Result};
 use futures_util::future::BoxFuture;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Notify;
@@ -33,10 +33,14 @@ pub struct Server {
 // The futures are boxed so that they are compiled here, and not again in each crate that awaits them.
 impl Server {
     /// Opens the hidden bucket that the servers of a cluster share.
-    pub fn open(client: Client, config: Config) -> BoxFuture<'static, Result<Self>> {
+    pub fn open(engine: impl Into<Engine>, config: Config) -> BoxFuture<'static, Result<Self>> {
+        Self::open_engine(engine.into(), config)
+    }
+
+    fn open_engine(engine: Engine, config: Config) -> BoxFuture<'static, Result<Self>> {
         Box::pin(async {
-            let store = Arc::new(Store::open(client, config).await?);
-            Ok(Self { store, peers: Arc::new(Peers::new()), arrivals: Arc::default() })
+            let store = Arc::new(Store::open(engine, config).await?);
+            Ok(Self { peers: Arc::new(Peers::new(store.now())), store, arrivals: Arc::default() })
         })
     }
 
@@ -77,7 +81,8 @@ impl Server {
         // Otherwise a client whose host has died keeps its place for ever.
         rustix::net::sockopt::set_socket_keepalive(&stream, true)?;
         let most = self.store.config.connections_max;
-        let Some(peer) = self.peers.admit(stream.peer_addr()?, stream.local_addr()?, most) else {
+        let Some(peer) = self.peers.admit(stream.peer_addr()?, stream.local_addr()?, most, self.store.now())
+        else {
             return stream.into_std()?.write_all(b"-ERR max number of clients reached\r\n");
         };
         let session = Session::new(Context::new(self.store.clone(), self.peers.clone(), peer));

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use farleaf_compute::{ErrorKind, Transaction};
+use farleaf_compute::engine::{ErrorKind, Transaction};
 
 use crate::commands::{self, Command, Control, Run};
 use crate::context::Context;

@@ -2,8 +2,9 @@
 
 use farleaf::nonblocking::block_on;
 use farleaf::{Attributes, Item};
+use farleaf_compute::engine::Engine;
 
-use crate::support::serve;
+use crate::support::{hidden_bucket, serve};
 
 type Parts<'a> = &'a [&'a [u8]];
 
@@ -25,7 +26,7 @@ fn collections_of_version_1_are_read_and_changed() {
     ];
     for (key, tag, parts) in heads {
         let item = Item { value: &parts.concat()[..], attributes: Attributes::new(tag, None) };
-        block_on(library.put_item(key, item)).unwrap();
+        block_on(Engine::from(library.clone()).default_bucket().put(key.as_bytes(), item)).unwrap();
     }
     let rows: [(Parts, Parts); 8] = [
         (&[b"o", hash], &[b"\0large-hash"]),
@@ -37,8 +38,10 @@ fn collections_of_version_1_are_read_and_changed() {
         (&[b"e", set, b"r", ONE_AND_A_HALF, b"a"], &[]),
         (&[b"e", set, b"r", MINUS_TWO, b"b"], &[]),
     ];
-    let hidden = block_on(library.hidden_bucket("redis")).unwrap();
-    block_on(hidden.put_many(&rows.map(|(key, value)| (key.concat(), value.concat())))).unwrap();
+    let hidden = hidden_bucket(&library).unwrap();
+    for (key, value) in rows {
+        block_on(hidden.put(&key.concat(), Item::plain(&value.concat()))).unwrap();
+    }
 
     let mut client = front.connect();
     assert_eq!(client.ask("HGETALL small-hash").texts(), ["b", "two", "a", "one"]);

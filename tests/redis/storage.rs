@@ -3,20 +3,23 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use farleaf::nonblocking::{Bucket, block_on};
+use farleaf::nonblocking::block_on;
 use farleaf::{Durability, ErrorKind, KeyRange, Meter};
+use farleaf_compute::engine::{Bucket, PageRequest};
 use farleaf_resp::Config;
 use farleaf_testkit::{Setup, eventually};
 
 use crate::client::Redis;
-use crate::support::{Front, serve};
+use crate::support::{Front, hidden_bucket, serve};
 
 fn fill_hash(client: &mut Redis, key: &str, fields: usize) {
     client.run([format!("HSET {key}{}", (0..fields).map(|field| format!(" {field} v")).collect::<String>())]);
 }
 
 fn rows(bucket: &Bucket) -> usize {
-    block_on(bucket.range(..).collect()).unwrap().len()
+    let request =
+        PageRequest { range: (..).into(), is_reverse: false, rows_max: usize::MAX, with_values: false };
+    block_on(bucket.page(request, |_| Ok(()))).unwrap().rows.len()
 }
 
 #[test]
@@ -91,7 +94,7 @@ fn one_change_to_a_large_collection_moves_few_bytes() {
 fn elements_are_freed_however_their_key_went() {
     let (cluster, first) = serve(|config| config.collect_interval = Duration::from_secs(3600));
     let (library, mut client) = (cluster.connect(), first.connect());
-    let hidden = block_on(library.hidden_bucket("redis")).unwrap();
+    let hidden = hidden_bucket(&library).unwrap();
     for database in ["SELECT 2", "SELECT 1"] {
         client.run([database]);
         fill_hash(&mut client, "key", 200);
@@ -135,7 +138,7 @@ fn collectors_spare_a_collection_that_keeps_moving() {
         client.run(["RENAME a b", "COPY b c REPLACE", &format!("HSET b 0 {round}"), "RENAME b a"]);
     }
     assert_eq!(client.ask("HVALS a").texts(), ["999", "v", "v", "v", "v"]);
-    let hidden = block_on(cluster.connect().hidden_bucket("redis")).unwrap();
+    let hidden = hidden_bucket(&cluster.connect()).unwrap();
     eventually("the copies to go", || (rows(&hidden) == 2 * 6).then_some(()));
 }
 
@@ -146,7 +149,7 @@ fn a_lost_memory_server_gives_an_error_and_then_service_resumes() {
     options.timeout = Duration::from_secs(2);
     let library =
         eventually("a client", || block_on(farleaf::nonblocking::Client::connect(options.clone())).ok());
-    eventually("the hidden bucket", || block_on(library.hidden_bucket("redis")).ok());
+    eventually("the hidden bucket", || hidden_bucket(&library).ok());
     let front = Front::start(library, Config::default());
     let mut client = front.connect();
     eventually("a write", || (!front.connect().ask("SET n 1").is_error()).then_some(()));

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use farleaf::Durability;
 use farleaf::nonblocking::{Client, block_on};
+use farleaf_compute::engine::{self, Engine};
 use farleaf_resp::{Config, Server};
 use farleaf_testkit::{Child, Local, Setup, Spawned, SpawnedSetup, eventually};
 use tokio::sync::oneshot;
@@ -55,6 +56,11 @@ pub fn serve(adjust: impl FnOnce(&mut Config)) -> (Local, Front) {
 
 pub fn spawned(computes: usize) -> SpawnedSetup {
     Spawned::setup(env!("CARGO_BIN_EXE_farleaf")).computes(computes)
+}
+
+/// The bucket in which Redis servers keep the elements of large collections.
+pub fn hidden_bucket(client: &Client) -> farleaf::Result<engine::Bucket> {
+    block_on(Engine::from(client.clone()).hidden_bucket("redis"))
 }
 
 pub fn used_bytes(client: &Client) -> u64 {

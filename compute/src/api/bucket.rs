@@ -77,16 +77,14 @@ impl Bucket {
 
     /// A handle whose reads, and whose writes if it is [`Self::never_cancelled`], take effect as usual but do not
     /// wait for the disk. A crash can undo what they return, so tell nobody until [`Self::await_deferred`] succeeds.
-    #[doc(hidden)]
     #[must_use]
-    pub fn deferring(&self, deferred: Arc<Deferred>) -> Self {
+    pub(super) fn deferring(&self, deferred: Arc<Deferred>) -> Self {
         Self { deferred: Some(deferred), ..self.clone() }
     }
 
     /// Does all the waiting that was put off. If that fails, any of those results may be untrue.
-    #[doc(hidden)]
     #[boxed]
-    pub async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
+    pub(super) async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
         let (deadline, waits) = (self.deadline(), deferred.take());
         let op = self.op(&deadline);
         let waiting: Vec<_> =
@@ -96,9 +94,8 @@ impl Bucket {
 
     /// Waits until no crash can undo what was read at `version`, even in `buffered` mode. It fails with
     /// `Conflict` if one may have already.
-    #[doc(hidden)]
     #[boxed]
-    pub async fn await_durable(&self, version: Version) -> Result<()> {
+    pub(super) async fn await_durable(&self, version: Version) -> Result<()> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
         persist!(op, version.await_durable(op).await)
@@ -164,8 +161,7 @@ impl Bucket {
     }
 
     /// A hint that `keys` are about to be used one by one. On `shm` it lets their cache misses overlap.
-    #[doc(hidden)]
-    pub fn expect_reads(&self, keys: &[&[u8]]) {
+    pub(super) fn expect_reads(&self, keys: &[&[u8]]) {
         self.op(&self.deadline()).expect_reads(keys);
     }
 
@@ -177,8 +173,7 @@ impl Bucket {
     }
 
     /// Like [`Self::observe`], with the value's length in place of its bytes.
-    #[doc(hidden)]
-    pub async fn summarize(&self, key: impl AsRef<[u8]>) -> Result<Observed<Summary>> {
+    pub(super) async fn summarize(&self, key: impl AsRef<[u8]>) -> Result<Observed<Summary>> {
         let deadline = self.deadline();
         let op = self.op(&deadline);
         op.begin(Operation::Get).end(op.summarize(key.as_ref()).await)
@@ -186,8 +181,7 @@ impl Bucket {
 
     /// Changes the deadline of `key`, if it holds just the value that was observed. Returns whether it did.
     /// A large value is not written again.
-    #[doc(hidden)]
-    pub async fn set_deadline<T>(
+    pub(super) async fn set_deadline<T>(
         &self,
         key: impl AsRef<[u8]>,
         observed: &Observed<T>,
@@ -210,7 +204,11 @@ impl Bucket {
 
     /// Stores a value with a type or a deadline.
     pub async fn put_item(&self, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
-        self.store(key.as_ref(), &Condition::Settled, Some(&item)).await.map(drop)
+        self.put_unchecked(key.as_ref(), item).await
+    }
+
+    pub(super) async fn put_unchecked(&self, key: &[u8], item: Item<&[u8]>) -> Result<()> {
+        self.store(key, &Condition::Settled, Some(&item)).await.map(drop)
     }
 
     /// Stores each pair, many at once. It is not atomic: if it fails part-way, the error is `OutcomeUnknown`.
@@ -304,10 +302,19 @@ impl Bucket {
         observed: &Observed<T>,
         item: Option<Item<&[u8]>>,
     ) -> Result<bool> {
+        self.replace_unchecked(key.as_ref(), observed, item).await
+    }
+
+    pub(super) async fn replace_unchecked<T>(
+        &self,
+        key: &[u8],
+        observed: &Observed<T>,
+        item: Option<Item<&[u8]>>,
+    ) -> Result<bool> {
         let stored = observed.stored.as_ref().map(StoredBuf::get);
         let condition =
             stored.filter(|_| observed.item.is_some()).map_or(Condition::Exactly(stored), Condition::Live);
-        Ok(matches!(self.store(key.as_ref(), &condition, item.as_ref()).await?, Verdict::Applied { .. }))
+        Ok(matches!(self.store(key, &condition, item.as_ref()).await?, Verdict::Applied { .. }))
     }
 
     /// Replaces the value of `key` with what `change` makes of it, atomically, and returns that. `None` is an

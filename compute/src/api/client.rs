@@ -140,8 +140,7 @@ impl Client {
     }
 
     /// Opens or creates a bucket that users do not see, for a layer such as the Redis server.
-    #[doc(hidden)]
-    pub async fn hidden_bucket(&self, name: &str) -> Result<Bucket> {
+    pub(super) async fn hidden_bucket(&self, name: &str) -> Result<Bucket> {
         let (name, retry) = (bucket_name(name, true)?, self.retry());
         loop {
             if let Some(bucket) = self.open(&name).await? {

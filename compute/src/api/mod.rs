@@ -2,6 +2,7 @@
 
 mod bucket;
 mod client;
+pub mod engine;
 mod objects;
 mod scan;
 mod snapshot;

@@ -96,8 +96,7 @@ impl Scan {
     }
 
     /// The next key, with the length and attributes of its value.
-    #[doc(hidden)]
-    pub async fn next_summary(&mut self) -> Result<Option<(&[u8], Summary)>> {
+    pub(super) async fn next_summary(&mut self) -> Result<Option<(&[u8], Summary)>> {
         while self.remaining > 0 {
             self.is_pending = self.is_pending || self.cursor.step() || self.turn_page().await?;
             if !self.is_pending {
@@ -116,6 +115,17 @@ impl Scan {
             }
         }
         Ok(None)
+    }
+
+    /// The value of the key that [`Self::next_summary`] has just given, unless the key has gone since.
+    pub(super) async fn load_summarized(&mut self) -> Result<Option<Item>> {
+        if self.cursor.is_plain() {
+            return Ok(Some(Item::plain(self.cursor.entry().stored.bytes.to_vec())));
+        }
+        let attributes = self.load().await?;
+        // A key that has gone does not count towards the limit.
+        self.remaining += usize::from(attributes.is_none());
+        Ok(attributes.map(|attributes| Item { value: std::mem::take(&mut self.value), attributes }))
     }
 
     /// All the remaining pairs.

@@ -1,5 +1,7 @@
 //! A transaction as its user sees it: reads that see its own writes, limits, and retrying.
 
+use std::ops::Bound;
+
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Error, ErrorKind, Result};
@@ -7,6 +9,7 @@ use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId};
 use futures_util::future::try_join_all;
 
 use super::Bucket;
+use super::engine::{NoRoom, Page, PageRequest, Row};
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
@@ -15,17 +18,6 @@ use crate::{Item, KeyRange, Observed, Operation, Summary};
 
 /// How many keys [`Transaction::prefetch`] reads at once.
 const READS_IN_FLIGHT: usize = 64;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Wanted {
-    /// Values, apart from Redis's collections.
-    Strings,
-    Items,
-    Summaries,
-}
-
-/// A key, with its value unless only a summary was asked for.
-type Row = (Vec<u8>, Summary, Vec<u8>);
 
 /// Reads and writes of any keys in any buckets, which take effect together or not at all.
 ///
@@ -70,8 +62,11 @@ impl Transaction {
     }
 
     /// The length and attributes of the value of `key`.
-    #[doc(hidden)]
-    pub async fn summarize(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Result<Option<Summary>> {
+    pub(super) async fn summarize(
+        &mut self,
+        bucket: &Bucket,
+        key: impl AsRef<[u8]>,
+    ) -> Result<Option<Summary>> {
         self.prefetch(bucket, &[key.as_ref()]).await?;
         let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
         let op = self.owner.op(&deadline);
@@ -83,9 +78,8 @@ impl Transaction {
 
     /// Reads `keys` many at a time, so that asking for each of them afterwards takes no round trip, unless its
     /// value is large. They all count as read.
-    #[doc(hidden)]
     #[boxed]
-    pub async fn prefetch<'k>(&mut self, bucket: &Bucket, keys: &[&'k [u8]]) -> Result<()> {
+    pub(super) async fn prefetch<'k>(&mut self, bucket: &Bucket, keys: &[&'k [u8]]) -> Result<()> {
         for keys in keys.chunks(READS_IN_FLIGHT) {
             let (deadline, draft) = (self.owner.deadline(), &self.draft);
             let op = self.owner.op(&deadline).on(bucket.tree);
@@ -101,14 +95,17 @@ impl Transaction {
     }
 
     /// The version at which this transaction read `key`, if it did.
-    #[doc(hidden)]
-    pub fn version(&self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Option<Version> {
+    pub(super) fn version(&self, bucket: &Bucket, key: impl AsRef<[u8]>) -> Option<Version> {
         self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec())).map(|&(_, version)| version)
     }
 
     /// Whether this transaction read `key`, and found just what `observed` did.
-    #[doc(hidden)]
-    pub fn agrees_with<T>(&self, bucket: &Bucket, key: impl AsRef<[u8]>, observed: &Observed<T>) -> bool {
+    pub(super) fn agrees_with<T>(
+        &self,
+        bucket: &Bucket,
+        key: impl AsRef<[u8]>,
+        observed: &Observed<T>,
+    ) -> bool {
         let read = self.draft.reads.keys.get(&(bucket.tree, key.as_ref().to_vec()));
         read.is_some_and(|(stored, _)| *stored == observed.stored)
     }
@@ -128,7 +125,7 @@ impl Transaction {
         self.write(bucket, key.as_ref(), None)
     }
 
-    fn write(&mut self, bucket: &Bucket, key: &[u8], item: Option<Item<&[u8]>>) -> Result<()> {
+    pub(super) fn write(&mut self, bucket: &Bucket, key: &[u8], item: Option<Item<&[u8]>>) -> Result<()> {
         self.owner.op(&self.owner.deadline()).check_write(key, item)?;
         let (key, writes) = ((bucket.tree, key.to_vec()), &mut self.draft.writes);
         let replaced = writes.get(&key).map(|old| old.as_ref().map_or(0, |old| old.value.len()));
@@ -156,8 +153,7 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let rows = self.scan(bucket, range.into(), false, limit, Wanted::Strings).await?;
-        Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
+        self.strings(bucket, range.into(), false, limit).await
     }
 
     /// The last `limit` pairs in a range of keys, from the last one down.
@@ -167,50 +163,33 @@ impl Transaction {
         range: impl Into<KeyRange>,
         limit: usize,
     ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let rows = self.scan(bucket, range.into(), true, limit, Wanted::Strings).await?;
-        Ok(rows.into_iter().map(|(key, _, value)| (key, value)).collect())
+        self.strings(bucket, range.into(), true, limit).await
     }
 
-    /// Like [`Self::range`] or [`Self::range_reverse`], with the attributes of the values.
-    #[doc(hidden)]
-    pub async fn range_items(
-        &mut self,
-        bucket: &Bucket,
-        range: impl Into<KeyRange>,
-        reverse: bool,
-        limit: usize,
-    ) -> Result<Vec<(Vec<u8>, Item)>> {
-        let rows = self.scan(bucket, range.into(), reverse, limit, Wanted::Items).await?;
-        Ok(rows
-            .into_iter()
-            .map(|(key, Summary { attributes, .. }, value)| (key, Item { value, attributes }))
-            .collect())
-    }
-
-    /// Like [`Self::range_items`], with the lengths of the values in place of their bytes.
-    #[doc(hidden)]
-    pub async fn range_summaries(
-        &mut self,
-        bucket: &Bucket,
-        range: impl Into<KeyRange>,
-        reverse: bool,
-        limit: usize,
-    ) -> Result<Vec<(Vec<u8>, Summary)>> {
-        let rows = self.scan(bucket, range.into(), reverse, limit, Wanted::Summaries).await?;
-        Ok(rows.into_iter().map(|(key, summary, _)| (key, summary)).collect())
-    }
-
-    #[boxed]
-    async fn scan(
+    async fn strings(
         &mut self,
         bucket: &Bucket,
         range: KeyRange,
-        reverse: bool,
-        limit: usize,
-        wanted: Wanted,
-    ) -> Result<Vec<Row>> {
+        is_reverse: bool,
+        rows_max: usize,
+    ) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+        let request = PageRequest { range, is_reverse, rows_max, with_values: true };
+        let page = self.scan(bucket, request, false, &mut |_| Ok(())).await?;
+        Ok(page.rows.into_iter().map(|row| (row.key, row.value)).collect())
+    }
+
+    /// Reads rows until there are enough, or `reserve` refuses one.
+    #[boxed]
+    pub(super) async fn scan(
+        &mut self,
+        bucket: &Bucket,
+        request: PageRequest,
+        with_collections: bool,
+        reserve: &mut (dyn FnMut(usize) -> Result<(), NoRoom> + Send),
+    ) -> Result<Page> {
+        let PageRequest { range, is_reverse: reverse, rows_max: limit, with_values } = request;
         if range.is_empty() || limit == 0 {
-            return Ok(Vec::new());
+            return Ok(Page::default());
         }
         self.expect_room_to_read()?;
         let deadline = self.owner.deadline();
@@ -219,7 +198,7 @@ impl Transaction {
         let (mut pairs, mut read) = (Vec::new(), RangeRead::new(bucket.tree, range.clone()));
         let mut cursor = Cursor::new(range, reverse, None);
         (cursor.wanted, cursor.versions) = (Some(limit), Some(Vec::new()));
-        let mut has_entry = cursor.advance(op).await?;
+        let (mut has_entry, mut refused) = (cursor.advance(op).await?, None);
         while pairs.len() < limit {
             let stored_key = has_entry.then(|| cursor.entry().key.to_vec());
             let is_first = |key: &[u8]| {
@@ -227,42 +206,47 @@ impl Transaction {
             };
             let written = own.next_if(|(key, _)| is_first(key));
             let Some(key) = written.map(|(key, _)| key.to_vec()).or(stored_key.clone()) else { break };
-            let is_wanted =
-                |(found, _): &(Summary, _)| wanted != Wanted::Strings || !found.attributes.is_collection();
-            let value_of =
-                |item: &Item| if wanted != Wanted::Summaries { item.value.clone() } else { Vec::new() };
-            let mut item = written
-                .and_then(|(_, item)| unexpired(op, item))
-                .map(|item| (Summary::of(item), value_of(item)))
-                .filter(is_wanted);
-            if stored_key.as_ref() == Some(&key) {
-                let stored = settle(op, &key, cursor.entry().stored).await?;
-                let stored = stored.as_ref().map(StoredBuf::get);
-                read.add(&key, stored);
-                if written.is_none() {
-                    item = match wanted {
-                        Wanted::Strings | Wanted::Items => {
-                            load(op, &key, stored).await?.map(|item| (Summary::of(&item), item.value))
-                        }
-                        Wanted::Summaries => {
-                            op.summary(&key, stored, None)?.map(|summary| (summary, Vec::new()))
-                        }
-                    }
-                    .filter(is_wanted);
+            let is_stored = stored_key.as_ref() == Some(&key);
+            let stored = if is_stored { settle(op, &key, cursor.entry().stored).await? } else { None };
+            let stored = stored.as_ref().map(StoredBuf::get);
+            let summary = match written {
+                Some((_, item)) => unexpired(op, item).map(Summary::of),
+                None => op.summary(&key, stored, None)?,
+            };
+            if let Some(summary) =
+                summary.filter(|found| with_collections || !found.attributes.is_collection())
+            {
+                if reserve(Row::memory_bytes(&key, summary, with_values)).is_err() {
+                    refused = Some(key);
+                    break;
                 }
-                cursor.wanted = Some(limit - pairs.len());
-                has_entry = pairs.len() + usize::from(item.is_some()) < limit && cursor.advance(op).await?;
+                let value = match written {
+                    _ if !with_values => Some(Vec::new()),
+                    Some((_, item)) => item.as_ref().map(|item| item.value.clone()),
+                    None => load(op, &key, stored).await?.map(|item| item.value),
+                };
+                read.add(&key, stored);
+                pairs.extend(value.map(|value| Row { key, summary, value }));
+            } else {
+                read.add(&key, stored);
             }
-            pairs.extend(item.map(|(summary, value)| (key, summary, value)));
+            if is_stored {
+                cursor.wanted = Some(limit - pairs.len());
+                has_entry = pairs.len() < limit && cursor.advance(op).await?;
+            }
         }
         // Only the part that was returned has to stay the same.
-        if let Some((last, ..)) = pairs.last().filter(|_| pairs.len() == limit) {
+        if let Some(Row { key: last, .. }) = pairs.last().filter(|_| pairs.len() == limit) {
             read.range = if reverse { read.range.intersect(last..) } else { read.range.intersect(..=last) };
+        }
+        if let Some(next) = &refused {
+            let above = (Bound::Excluded(next), Bound::Unbounded);
+            read.range = if reverse { read.range.intersect(above) } else { read.range.intersect(..next) };
         }
         read.versions = cursor.versions.unwrap_or_default();
         drop(own);
         self.draft.reads.ranges.push(read);
-        Ok(pairs)
+        Ok(Page { rows: pairs, is_cut_short: refused.is_some() })
     }
 
     /// Makes all the writes take effect at one moment, at which all the reads still stood.

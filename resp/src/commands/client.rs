@@ -153,6 +153,7 @@ pub fn list(cx: &mut Context, args: Args<'_>) -> Outcome {
         }
         _ => return Err(SYNTAX),
     }
-    cx.out.text(&peers.iter().map(|peer| peer.describe()).collect::<String>());
+    let now = cx.view.store.now();
+    cx.out.text(&peers.iter().map(|peer| peer.describe(now)).collect::<String>());
     Ok(())
 }

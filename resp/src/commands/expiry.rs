@@ -4,7 +4,7 @@ use crate::context::Context;
 use crate::fault::{Fault, Outcome};
 use crate::number::integer;
 use crate::protocol::{Args, Word};
-use crate::store::{View, now_ms};
+use crate::store::View;
 
 /// How a command counts time.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -19,22 +19,22 @@ pub const EXAT: Scale = Scale { unit_ms: 1000, is_from_now: false };
 pub const PXAT: Scale = Scale { unit_ms: 1, is_from_now: false };
 
 impl Scale {
-    fn origin_ms(self) -> i64 {
-        if self.is_from_now { now_ms() } else { 0 }
+    fn origin_ms(self, view: &View) -> i64 {
+        if self.is_from_now { view.store.now_ms() } else { 0 }
     }
 
     /// The moment that `text` names, which must be a number from `least` on.
-    pub fn deadline_ms(self, text: &[u8], least: i64, args: Args<'_>) -> Outcome<i64> {
+    pub fn deadline_ms(self, view: &View, text: &[u8], least: i64, args: Args<'_>) -> Outcome<i64> {
         let units = Some(integer(text)?).filter(|&units| units >= least);
         units
-            .and_then(|units| units.checked_mul(self.unit_ms)?.checked_add(self.origin_ms()))
+            .and_then(|units| units.checked_mul(self.unit_ms)?.checked_add(self.origin_ms(view)))
             .ok_or_else(|| Fault::saying(format!("ERR invalid expire time in '{}' command", args.name())))
     }
 }
 
 /// Gives a key that the command has read a deadline, or deletes it if that has passed.
 pub async fn expire_at(view: &mut View, key: &[u8], deadline_ms: i64) -> Outcome {
-    if deadline_ms <= now_ms() {
+    if deadline_ms <= view.store.now_ms() {
         view.remove(key).await.map(drop)
     } else {
         view.set_deadline(key, Some(deadline_ms as u64)).await
@@ -58,7 +58,7 @@ pub async fn expire(cx: &mut Context, args: Args<'_>, scale: Scale) -> Outcome {
     if gt && lt {
         return Err(Fault::fixed("ERR GT and LT options at the same time are not compatible"));
     }
-    let new_ms = scale.deadline_ms(&args[2], i64::MIN, args)?;
+    let new_ms = scale.deadline_ms(&cx.view, &args[2], i64::MIN, args)?;
     let applies =
         cx.view.summarize(&args[1]).await?.is_some_and(|summary| match summary.attributes.expires_ms {
             None => !xx && !gt,
@@ -76,7 +76,7 @@ pub async fn ttl(cx: &mut Context, args: Args<'_>, scale: Scale) -> Outcome {
         None => -2,
         Some(None) => -1,
         Some(Some(ms)) => {
-            (signed(ms) - scale.origin_ms()).max(0).saturating_add(scale.unit_ms / 2) / scale.unit_ms
+            (signed(ms) - scale.origin_ms(&cx.view)).max(0).saturating_add(scale.unit_ms / 2) / scale.unit_ms
         }
     };
     cx.out.integer(reply);

@@ -2,7 +2,7 @@
 
 use std::ops::Bound;
 
-use farleaf_compute::KeyRange;
+use farleaf_compute::engine::KeyRange;
 
 use super::sorted_ranges::Edge;
 use crate::context::Context;
@@ -50,7 +50,7 @@ pub async fn range(cx: &mut Context, args: Args<'_>) -> Outcome {
     let (mut pages, mark, mut found) =
         (Pages::new(Space::Keys, range, Detail::Values).reverse(is_reverse), cx.out.mark(), 0);
     while let Some(rows) = pages.next(&mut cx.view, limit - found).await? {
-        for row in rows.into_iter().filter(|row| row.tag == 0) {
+        for row in rows.into_iter().filter(|row| row.summary.attributes.tag == 0) {
             cx.out.bulk(row.key);
             cx.out.bulk(row.value);
             cx.out.expect_room()?;
@@ -115,7 +115,7 @@ pub async fn scan(cx: &mut Context, args: Args<'_>) -> Outcome {
     }
     let has_type =
         |tag| options.type_name.is_none_or(|name| name.eq_ignore_ascii_case(type_name(tag).as_bytes()));
-    rows.retain(|row| has_type(row.tag) && options.glob.matches(&row.key));
+    rows.retain(|row| has_type(row.summary.attributes.tag) && options.glob.matches(&row.key));
     write_scan(&mut cx.out, cursor, &rows.into_iter().map(|row| row.key).collect::<Vec<_>>());
     Ok(())
 }
@@ -152,7 +152,7 @@ async fn random_key(view: &mut View) -> Outcome<Option<Vec<u8>>> {
         let range = KeyRange::prefix(&prefix);
         let mut lowest = edge_keys(view, range.clone(), false, RANDOM_AMONG + 1).await?;
         if lowest.len() <= RANDOM_AMONG {
-            return Ok(fastrand::choice(lowest).or(fallback));
+            return Ok(choose(view, lowest).or(fallback));
         }
         let first = lowest.swap_remove(0);
         let last = edge_keys(view, range.clone(), true, 1).await?.pop().unwrap_or_default();
@@ -162,7 +162,7 @@ async fn random_key(view: &mut View) -> Outcome<Option<Vec<u8>>> {
             first.get(shared).map_or_else(|| lowest.iter().filter_map(|key| key.get(shared)).min(), Some);
         let choices = low.zip(last.get(shared)).into_iter().flat_map(|(&low, &high)| low..=high);
         let choices: Vec<_> = choices.map(Some).chain((first.len() == shared).then_some(None)).collect();
-        let Some(byte) = fastrand::choice(choices).flatten() else { return Ok(Some(first)) };
+        let Some(byte) = choose(view, choices).flatten() else { return Ok(Some(first)) };
         let start = [&first[..shared], &[byte]].concat();
         let Some(next) = edge_keys(view, range.intersect(start..), false, 1).await?.pop() else {
             return Ok(Some(first));
@@ -170,6 +170,11 @@ async fn random_key(view: &mut View) -> Outcome<Option<Vec<u8>>> {
         let Some(longer) = next.get(..=shared) else { return Ok(Some(next)) };
         (prefix, fallback) = (longer.to_vec(), Some(first));
     }
+}
+
+fn choose<T>(view: &View, mut choices: Vec<T>) -> Option<T> {
+    let index = view.store.engine.runtime().jitter().checked_rem(choices.len() as u64)?;
+    Some(choices.swap_remove(index as usize))
 }
 
 async fn edge_keys(

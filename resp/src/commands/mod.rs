@@ -16,7 +16,7 @@ mod table;
 
 use std::sync::LazyLock;
 
-use farleaf_compute::KEY_BYTES_MAX;
+use farleaf_compute::engine::KEY_BYTES_MAX;
 use futures_util::future::BoxFuture;
 use rustc_hash::FxHashMap;
 

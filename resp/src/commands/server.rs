@@ -1,20 +1,23 @@
 //! Commands about the server and whole databases.
 
 use std::fmt::Write;
+use std::ops::Bound;
 
-use farleaf_compute::{Bucket, Durability, KeyRange, Result};
+use farleaf_compute::engine::{Bucket, Durability, KeyRange, Result};
 
 use crate::context::Context;
 use crate::fault::{Outcome, SYNTAX};
 use crate::glob::Glob;
 use crate::protocol::{Args, Limits, Word};
-use crate::store::{DATABASES, Detail, Pages, Space, View, now_ms, since_1970};
+use crate::store::{DATABASES, Detail, Pages, Space, View, all_keys, unlimited};
 
 /// The version whose replies these are. Clients choose their commands by it.
 pub const REDIS_VERSION: &str = "7.0.15";
 
+const CENSUS_PAGE_ROWS: usize = 1024;
+
 pub fn time(cx: &mut Context, _: Args<'_>) -> Outcome {
-    let now = since_1970();
+    let now = cx.view.store.engine.runtime().wall_time();
     cx.out.array(2);
     cx.out.bulk(now.as_secs().to_string());
     cx.out.bulk(now.subsec_micros().to_string());
@@ -73,7 +76,7 @@ async fn flush(view: &mut View) -> Outcome {
 }
 
 pub fn config_get(cx: &mut Context, args: Args<'_>) -> Outcome {
-    let (config, durability) = (&cx.view.store.config, cx.view.store.client.durability());
+    let (config, durability) = (&cx.view.store.config, cx.view.store.engine.durability());
     let fsync = match durability {
         Durability::Sync => "always",
         Durability::Buffered => "everysec",
@@ -136,15 +139,15 @@ async fn section(cx: &Context, title: &str) -> Result<String> {
              process_id:{}\nuptime_in_seconds:{}\n",
             env!("CARGO_PKG_VERSION"),
             usize::BITS,
-            std::process::id(),
-            cx.peers.started.elapsed().as_secs()
+            store.engine.runtime().pid(),
+            store.now().saturating_sub(cx.peers.started).as_secs()
         ),
         "Clients" => format!(
             "connected_clients:{}\nmaxclients:{}\nblocked_clients:0\n",
             figures.connections, store.config.connections_max
         ),
         "Memory" => {
-            let servers = store.client.status().await.map(|status| status.memservers).unwrap_or_default();
+            let servers = store.engine.status().await.map(|status| status.memservers).unwrap_or_default();
             let all: Option<Vec<_>> = servers.into_iter().map(|server| server.figures.ok()).collect();
             // A sum that lacks a server would be wrong, so then there is none.
             let sums = all.filter(|all| !all.is_empty()).map(|all| {
@@ -152,13 +155,13 @@ async fn section(cx: &Context, title: &str) -> Result<String> {
                 let capacity: u64 = all.iter().map(|figures| figures.capacity_bytes).sum();
                 format!("used_memory:{used}\nmaxmemory:{capacity}\n")
             });
-            let cache_bytes = store.client.cache_bytes();
+            let cache_bytes = store.engine.cache_bytes();
             format!(
                 "{}maxmemory_policy:noeviction\nfarleaf_cache_bytes:{cache_bytes}\n",
                 sums.unwrap_or_default()
             )
         }
-        "Persistence" => format!("loading:0\nfarleaf_durability:{}\n", store.client.durability()),
+        "Persistence" => format!("loading:0\nfarleaf_durability:{}\n", store.engine.durability()),
         "Stats" => format!(
             "total_connections_received:{}\ntotal_commands_processed:{}\nrejected_connections:{}\n",
             figures.accepted, figures.commands, figures.rejected
@@ -169,7 +172,7 @@ async fn section(cx: &Context, title: &str) -> Result<String> {
             let mut lines = String::new();
             for database in 0..DATABASES {
                 let Some(bucket) = store.existing_database(database).await? else { continue };
-                if let (keys @ 1.., expiring, mean_ttl_ms) = census(&bucket).await? {
+                if let (keys @ 1.., expiring, mean_ttl_ms) = census(&bucket, store.now_ms() as u64).await? {
                     let _ =
                         writeln!(lines, "db{database}:keys={keys},expires={expiring},avg_ttl={mean_ttl_ms}");
                 }
@@ -180,15 +183,16 @@ async fn section(cx: &Context, title: &str) -> Result<String> {
 }
 
 /// The number of keys, the number with a deadline, and the mean time that those have left.
-async fn census(bucket: &Bucket) -> Result<(u64, u128, u128)> {
-    let (mut scan, now_ms) = (bucket.range(..), now_ms() as u64);
-    let (mut keys, mut expiring, mut ttl_ms) = (0, 0, 0);
-    while let Some((_, summary)) = scan.next_summary().await? {
-        keys += 1;
-        if let Some(expires_ms) = summary.attributes.expires_ms {
+async fn census(bucket: &Bucket, now_ms: u64) -> Result<(u64, u128, u128)> {
+    let (mut range, mut keys, mut expiring, mut ttl_ms) = (KeyRange::default(), 0, 0, 0);
+    loop {
+        let rows = bucket.page(all_keys(range, CENSUS_PAGE_ROWS), unlimited).await?.rows;
+        let Some(last) = rows.last() else { return Ok((keys, expiring, ttl_ms / expiring.max(1))) };
+        range = (Bound::Excluded(&last.key), Bound::Unbounded).into();
+        keys += rows.len() as u64;
+        for expires_ms in rows.iter().filter_map(|row| row.summary.attributes.expires_ms) {
             (expiring, ttl_ms) = (expiring + 1, ttl_ms + u128::from(expires_ms.saturating_sub(now_ms)));
         }
-        tokio::task::coop::consume_budget().await;
+        tokio::task::yield_now().await;
     }
-    Ok((keys, expiring, ttl_ms / expiring.max(1)))
 }

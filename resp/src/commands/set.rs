@@ -1,6 +1,6 @@
 //! `SET` and its relatives, and `GETEX`, which shares its options.
 
-use farleaf_compute::{Attributes, Item};
+use farleaf_compute::engine::{Attributes, Item};
 
 use super::expiry::{EX, EXAT, PX, PXAT, Scale, expire_at};
 use super::strings::read_string;
@@ -74,7 +74,7 @@ pub async fn getset(cx: &mut Context, args: Args<'_>) -> Outcome {
 async fn set_with(cx: &mut Context, args: Args<'_>, value: &[u8], options: Options<'_>) -> Outcome {
     let (key, keeps) = (&args[1], matches!(options.lifetime, Lifetime::Keep));
     let mut expires_ms = match options.lifetime {
-        Lifetime::Until(scale, time) => Some(scale.deadline_ms(time, 1, args)? as u64),
+        Lifetime::Until(scale, time) => Some(scale.deadline_ms(&cx.view, time, 1, args)? as u64),
         _ => None,
     };
     let old = if options.returns_old {
@@ -106,7 +106,8 @@ pub async fn getex(cx: &mut Context, args: Args<'_>) -> Outcome {
     let item = read_string(&mut cx.view, key).await?;
     match (&item, options.lifetime) {
         (Some(_), Lifetime::Until(scale, time)) => {
-            expire_at(&mut cx.view, key, scale.deadline_ms(time, 1, args)?).await?
+            let deadline_ms = scale.deadline_ms(&cx.view, time, 1, args)?;
+            expire_at(&mut cx.view, key, deadline_ms).await?
         }
         (Some(item), Lifetime::Persist) if item.attributes.expires_ms.is_some() => {
             cx.view.set_deadline(key, None).await?

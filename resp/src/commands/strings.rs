@@ -1,6 +1,6 @@
 //! Reading strings, and changing them in place.
 
-use farleaf_compute::Item;
+use farleaf_compute::engine::Item;
 
 use crate::context::Context;
 use crate::fault::{Fault, Outcome, WRONG_TYPE};

@@ -6,7 +6,7 @@
 
 use std::ops::Bound;
 
-use farleaf_compute::{Attributes, Item, KeyRange};
+use farleaf_compute::engine::{Attributes, Item, KeyRange};
 use serde::{Deserialize, Serialize};
 
 use super::elements::{self, Element, Id, malformed};
@@ -118,7 +118,7 @@ impl<'k> Collection<'k> {
         let bytes: usize = elements.iter().map(|(name, value)| name.len() + value.len()).sum();
         if elements.len() > view.store.config.small_elements_max || bytes > view.store.config.small_bytes_max
         {
-            let id = Id::new()?;
+            let id = Id::new(view.store.engine.runtime());
             record_owner(view, id, self.key)?;
             elements
                 .iter()

@@ -2,9 +2,9 @@
 //!
 //! A cursor is a hash of its position. So scanning the same keys again and again stores nothing new.
 
-use farleaf_compute::{Attributes, Item};
+use farleaf_compute::engine::{Attributes, Item};
 
-use super::{View, now_ms};
+use super::{View, unlimited};
 use crate::fault::{Fault, Outcome};
 
 /// JavaScript's numbers hold no more exactly.
@@ -33,7 +33,8 @@ impl View {
         if cursor == 0 {
             return Ok(None);
         }
-        let record = self.hidden.get(cursor_key(cursor)).await?.unwrap_or_default();
+        let mut record = Vec::new();
+        self.hidden.get_into(&cursor_key(cursor), &mut record, unlimited).await??;
         let position = record.strip_prefix(&scope.0).ok_or(Fault::fixed(
             "ERR invalid cursor: it has expired, or belongs to another scan; start again from 0",
         ))?;
@@ -43,12 +44,12 @@ impl View {
     pub async fn suspend(&self, scope: Scope, position: &[u8]) -> Outcome<u64> {
         let (record, life_ms) =
             ([&scope.0, position].concat(), self.store.config.cursor_life.as_millis() as u64);
-        let (needed_ms, mut seed) = (now_ms() as u64 + life_ms, 0);
+        let (needed_ms, mut seed) = (self.store.now_ms() as u64 + life_ms, 0);
         loop {
             let cursor =
                 (twox_hash::XxHash3_64::oneshot_with_seed(seed, &record) >> (64 - CURSOR_BITS)).max(1);
-            let observed = self.hidden.observe(cursor_key(cursor)).await?;
-            match &observed.item {
+            let (found, observed) = self.hidden.observe(&cursor_key(cursor), unlimited).await??;
+            match found {
                 Some(other) if other.value != record => seed += 1,
                 Some(same) if same.attributes.expires_ms >= Some(needed_ms) => return Ok(cursor),
                 _ => {
@@ -56,7 +57,7 @@ impl View {
                         value: &record[..],
                         attributes: Attributes::new(0, Some(needed_ms + life_ms)),
                     };
-                    if self.hidden.replace(cursor_key(cursor), &observed, Some(item)).await? {
+                    if self.hidden.replace(&cursor_key(cursor), &observed, Some(item)).await? {
                         return Ok(cursor);
                     }
                 }

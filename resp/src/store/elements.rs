@@ -3,7 +3,7 @@
 //! A name (a field or a member) that is too long for a key is cut, and followed by its SHA-256. The whole name
 //! then goes in front of the value. Such keys sort rightly, except among names that were cut to the same bytes.
 
-use farleaf_compute::{Error, ErrorKind, Result};
+use farleaf_compute::engine::{Error, ErrorKind, Result, Runtime};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
@@ -19,13 +19,8 @@ pub type Element = (Vec<u8>, Vec<u8>);
 pub struct Id([u8; 16]);
 
 impl Id {
-    pub fn new() -> Result<Self> {
-        let mut id = [0; 16];
-        rustix::io::retry_on_intr(|| rustix::rand::getrandom(&mut id, rustix::rand::GetRandomFlags::empty()))
-            .map_err(|error| {
-                Error::new(ErrorKind::Setup, format_args!("cannot get random bytes: {error}"))
-            })?;
-        Ok(Self(id))
+    pub fn new(runtime: &dyn Runtime) -> Self {
+        Self((u128::from(runtime.random()) << 64 | u128::from(runtime.random())).to_le_bytes())
     }
 
     pub fn from_owner_key(key: &[u8]) -> Option<Self> {

@@ -20,16 +20,16 @@ mod view;
 mod watches;
 
 use std::collections::BTreeSet;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use farleaf_compute::{Bucket, Client, ErrorKind, Result};
+use farleaf_compute::engine::{Bucket, Engine, ErrorKind, NoRoom, Result};
 use parking_lot::Mutex;
 use tokio::sync::{Mutex as Turn, MutexGuard};
 
 pub use self::collection::{Collection, Kind, type_name};
 pub use self::collector::collect;
 pub use self::cursors::Scope;
-pub use self::pages::{Detail, Pages};
+pub use self::pages::{Detail, Pages, all_keys};
 pub use self::ranks::{Ranks, Score, Span};
 pub use self::view::{Isolation, Space, View};
 pub use self::watches::Watch;
@@ -43,7 +43,7 @@ const TURNS_HELD_MAX: usize = 64;
 
 /// What all the connections of a server share.
 pub struct Store {
-    pub client: Client,
+    pub engine: Engine,
     pub config: Config,
     hidden: Bucket,
     databases: Mutex<[Option<Bucket>; DATABASES as usize]>,
@@ -52,10 +52,10 @@ pub struct Store {
 }
 
 impl Store {
-    pub async fn open(client: Client, config: Config) -> Result<Self> {
+    pub async fn open(engine: Engine, config: Config) -> Result<Self> {
         Ok(Self {
-            hidden: client.hidden_bucket("redis").await?,
-            client,
+            hidden: engine.hidden_bucket("redis").await?,
+            engine,
             config,
             databases: Mutex::default(),
             watches: Watches::default(),
@@ -63,12 +63,22 @@ impl Store {
         })
     }
 
+    /// Monotonic time.
+    pub fn now(&self) -> Duration {
+        self.engine.runtime().now()
+    }
+
+    /// Milliseconds since 1970, which is what deadlines are judged by.
+    pub fn now_ms(&self) -> i64 {
+        self.engine.runtime().wall_ms() as i64
+    }
+
     /// A database's bucket, unless nobody has selected it yet.
     pub async fn existing_database(&self, database: u8) -> Result<Option<Bucket>> {
         if database == 0 {
-            return Ok(Some(Bucket::clone(&self.client)));
+            return Ok(Some(self.engine.default_bucket()));
         }
-        match self.client.bucket(&bucket_name(database)).await {
+        match self.engine.bucket(&bucket_name(database)).await {
             Err(error) if error.kind() == ErrorKind::NoSuchBucket => Ok(None),
             opened => opened.map(Some),
         }
@@ -80,11 +90,11 @@ impl Store {
         }
         let bucket = match self.existing_database(database).await? {
             Some(bucket) => bucket,
-            None => match self.client.create_bucket(&bucket_name(database)).await {
+            None => match self.engine.create_bucket(&bucket_name(database)).await {
                 Err(error)
                     if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::OutcomeUnknown) =>
                 {
-                    self.client.bucket(&bucket_name(database)).await?
+                    self.engine.bucket(&bucket_name(database)).await?
                 }
                 created => created?,
             },
@@ -108,7 +118,7 @@ impl Store {
                 turns.push(self.turns[place].lock().await);
             }
         };
-        let _ = tokio::time::timeout(self.config.queue_max, taking).await;
+        self.engine.runtime().within(self.config.queue_max, taking).await;
         turns
     }
 }
@@ -117,10 +127,7 @@ fn bucket_name(database: u8) -> String {
     format!("redis-{database}")
 }
 
-pub fn since_1970() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
-}
-
-pub fn now_ms() -> i64 {
-    since_1970().as_millis() as i64
+/// Lets a read allocate what it needs.
+pub fn unlimited(_bytes: usize) -> Result<(), NoRoom> {
+    Ok(())
 }

@@ -2,8 +2,9 @@
 
 use std::ops::Bound;
 
-use farleaf_compute::{Item, KeyRange, Result, Scan};
+use farleaf_compute::engine::{KeyRange, PageRequest, Row};
 
+use super::unlimited;
 use super::view::{Mode, Space, View};
 use crate::fault::{Fault, Outcome};
 
@@ -16,11 +17,9 @@ pub enum Detail {
     Values,
 }
 
-pub struct Row {
-    pub key: Vec<u8>,
-    pub tag: u8,
-    /// Empty unless it was asked for.
-    pub value: Vec<u8>,
+/// Asks for the first keys of a range, without their values.
+pub fn all_keys(range: KeyRange, rows_max: usize) -> PageRequest {
+    PageRequest { range, is_reverse: false, rows_max, with_values: false }
 }
 
 pub struct Pages {
@@ -63,46 +62,14 @@ impl Pages {
 
     async fn read(&self, view: &mut View, range: KeyRange, limit: usize) -> Outcome<Vec<Row>> {
         let bucket = if self.space == Space::Keys { &view.keys } else { &view.hidden };
-        let scan = match (&mut view.mode, self.detail) {
-            (Mode::Alone { .. }, _) if self.space == Space::Hidden => return Err(Fault::NeedsTransaction),
-            (Mode::Alone { .. }, _) => bucket.range(range),
-            (Mode::Snapshot(snapshot), _) => snapshot.range(bucket, range),
-            (Mode::Transaction(transaction), Detail::Keys) => {
-                let found = transaction.range_summaries(bucket, range, self.is_reverse, limit).await?;
-                return Ok(found
-                    .into_iter()
-                    .map(|(key, summary)| Row::bare(key, summary.attributes.tag))
-                    .collect());
-            }
-            (Mode::Transaction(transaction), Detail::Values) => {
-                let found = transaction.range_items(bucket, range, self.is_reverse, limit).await?;
-                return Ok(found.into_iter().map(|(key, item)| Row::full(key, item)).collect());
-            }
+        let with_values = matches!(self.detail, Detail::Values);
+        let request = PageRequest { range, is_reverse: self.is_reverse, rows_max: limit, with_values };
+        let page = match &mut view.mode {
+            Mode::Alone { .. } if self.space == Space::Hidden => return Err(Fault::NeedsTransaction),
+            Mode::Alone { .. } => bucket.page(request, unlimited).await?,
+            Mode::Snapshot(snapshot) => snapshot.page(bucket, request, unlimited).await?,
+            Mode::Transaction(transaction) => transaction.page(bucket, request, unlimited).await?,
         };
-        Ok(drain(if self.is_reverse { scan.reverse() } else { scan }.limit(limit), self.detail).await?)
-    }
-}
-
-impl Row {
-    fn bare(key: Vec<u8>, tag: u8) -> Self {
-        Self { key, tag, value: Vec::new() }
-    }
-
-    fn full(key: Vec<u8>, item: Item<impl Into<Vec<u8>>>) -> Self {
-        Self { key, tag: item.attributes.tag, value: item.value.into() }
-    }
-}
-
-pub(super) async fn drain(mut scan: Scan, detail: Detail) -> Result<Vec<Row>> {
-    let mut rows = Vec::new();
-    loop {
-        let row = match detail {
-            Detail::Keys => {
-                scan.next_summary().await?.map(|(key, found)| Row::bare(key.to_vec(), found.attributes.tag))
-            }
-            Detail::Values => scan.next_item().await?.map(|(key, item)| Row::full(key.to_vec(), item)),
-        };
-        let Some(row) = row else { return Ok(rows) };
-        rows.push(row);
+        Ok(page.rows)
     }
 }

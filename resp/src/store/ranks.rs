@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use farleaf_compute::{KeyRange, Result};
+use farleaf_compute::engine::{KeyRange, Result};
 
 use super::collection::{Collection, Form};
 use super::elements::{self, NAME_BYTES_MAX, malformed};

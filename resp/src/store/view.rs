@@ -6,13 +6,14 @@
 
 use std::sync::Arc;
 
-use farleaf_compute::{
-    Attributes, Bucket, Deferred, Error, ErrorKind, Item, Observed, Result, Snapshot, Summary, Transaction,
+use farleaf_compute::engine::{
+    Attributes, Bucket, Deferred, Error, ErrorKind, Item, Observation, PageRequest, Reserve, Result, Row,
+    Snapshot, Summary, Transaction,
 };
 use futures_util::future::join_all;
 
-use super::Store;
 use super::watches::Name;
+use super::{Store, all_keys, unlimited};
 use crate::fault::{Fault, Outcome};
 
 /// Which bucket.
@@ -34,7 +35,7 @@ pub(super) enum Mode {
     /// With what the command has read, if it may go on to write.
     Alone {
         may_write: bool,
-        observed: Option<Observed<()>>,
+        observed: Option<Observation>,
     },
     Transaction(Box<Transaction>),
     Snapshot(Snapshot),
@@ -58,8 +59,8 @@ impl View {
         let deferred = Arc::<Deferred>::default();
         Self {
             database: 0,
-            keys: store.client.never_cancelled().deferring(deferred.clone()),
-            hidden: store.hidden.never_cancelled().deferring(deferred.clone()),
+            keys: store.engine.default_bucket().pipelined(deferred.clone()),
+            hidden: store.hidden.pipelined(deferred.clone()),
             store,
             deferred,
             mode: IDLE,
@@ -73,7 +74,7 @@ impl View {
 
     pub async fn select(&mut self, database: u8) -> Result<()> {
         let bucket = self.store.database(database).await?;
-        (self.database, self.keys) = (database, bucket.never_cancelled().deferring(self.deferred.clone()));
+        (self.database, self.keys) = (database, bucket.pipelined(self.deferred.clone()));
         Ok(())
     }
 
@@ -91,9 +92,9 @@ impl View {
         match isolation {
             Isolation::Alone => self.begin_alone(may_write),
             Isolation::Transaction => {
-                self.mode = Mode::Transaction(Box::new(self.store.client.transaction()))
+                self.mode = Mode::Transaction(Box::new(self.store.engine.transaction()))
             }
-            Isolation::Snapshot => self.mode = Mode::Snapshot(self.store.client.snapshot().await?),
+            Isolation::Snapshot => self.mode = Mode::Snapshot(self.store.engine.snapshot().await?),
         }
         Ok(())
     }
@@ -117,7 +118,7 @@ impl View {
     /// Replaces the contents of `value` with the value of `key`.
     pub async fn read_into(&mut self, key: &[u8], value: &mut Vec<u8>) -> Outcome<Option<Attributes>> {
         if let Mode::Alone { may_write: false, .. } = self.mode {
-            return Ok(self.keys.get_into(key, value).await?);
+            return Ok(self.keys.get_into(key, value, unlimited).await??);
         }
         Ok(Box::pin(self.read(key)).await?.map(|item| {
             *value = item.value;
@@ -127,9 +128,11 @@ impl View {
 
     pub async fn read(&mut self, key: &[u8]) -> Outcome<Option<Item>> {
         Ok(match &mut self.mode {
-            Mode::Alone { observed, .. } => remember(self.keys.observe(key).await?, observed),
-            Mode::Transaction(transaction) => transaction.get_item(&self.keys, key).await?,
-            Mode::Snapshot(snapshot) => item_as_of(snapshot, &self.keys, key).await?,
+            Mode::Alone { observed, .. } => remember(self.keys.observe(key, unlimited).await??, observed),
+            Mode::Transaction(transaction) => transaction.get(&self.keys, key, unlimited).await??,
+            Mode::Snapshot(snapshot) => row_as_of(snapshot, &self.keys, key, true, unlimited)
+                .await?
+                .map(|row| Item { value: row.value, attributes: row.summary.attributes }),
         })
     }
 
@@ -137,12 +140,9 @@ impl View {
         Ok(match &mut self.mode {
             Mode::Alone { observed, .. } => remember(self.keys.summarize(key).await?, observed),
             Mode::Transaction(transaction) => transaction.summarize(&self.keys, key).await?,
-            Mode::Snapshot(snapshot) => snapshot
-                .range(&self.keys, key..=key)
-                .limit(1)
-                .next_summary()
-                .await?
-                .map(|(_, summary)| summary),
+            Mode::Snapshot(snapshot) => {
+                row_as_of(snapshot, &self.keys, key, false, unlimited).await?.map(|row| row.summary)
+            }
         })
     }
 
@@ -160,14 +160,14 @@ impl View {
 
     pub async fn write(&mut self, key: &[u8], item: Item<&[u8]>) -> Outcome {
         match &self.mode {
-            Mode::Alone { observed: None, .. } => self.keys.put_item(key, item).await?,
+            Mode::Alone { observed: None, .. } => self.keys.put(key, item).await?,
             Mode::Alone { observed: Some(observed), .. } => {
                 expect_applied(Box::pin(self.keys.replace(key, observed, Some(item))).await?)?;
             }
             _ => {
                 let keys = self.keys.clone();
                 self.stored.push(Name::new(self.database, key));
-                return Ok(self.transaction()?.put_item(&keys, key, item)?);
+                return Ok(self.transaction()?.write(&keys, key, Some(item))?);
             }
         }
         self.store.watches.touch(|| Name::new(self.database, key));
@@ -179,8 +179,7 @@ impl View {
         match &self.mode {
             Mode::Alone { observed: None, .. } => Ok(self.keys.delete(key).await?),
             Mode::Alone { observed: Some(observed), .. } => {
-                expect_applied(self.keys.replace(key, observed, None).await?)
-                    .map(|()| observed.item.is_some())
+                expect_applied(self.keys.replace(key, observed, None).await?).map(|()| observed.exists())
             }
             _ => {
                 let existed = self.summarize(key).await?.is_some();
@@ -199,7 +198,7 @@ impl View {
             return Ok(delete_all(&bucket, keys).await?);
         }
         let transaction = self.transaction()?;
-        Ok(keys.iter().try_for_each(|key| transaction.delete(&bucket, key))?)
+        Ok(keys.iter().try_for_each(|key| transaction.write(&bucket, key, None))?)
     }
 
     /// Changes the deadline of a key that the command has read. Alone, that leaves a large value in place.
@@ -215,17 +214,18 @@ impl View {
     pub(super) async fn read_hidden(&mut self, key: &[u8]) -> Outcome<Option<Vec<u8>>> {
         match &mut self.mode {
             Mode::Alone { .. } => Err(Fault::NeedsTransaction),
-            Mode::Transaction(transaction) => Ok(transaction.get(&self.hidden, key).await?),
-            Mode::Snapshot(snapshot) => Ok(snapshot.get(&self.hidden, key).await?),
+            Mode::Transaction(transaction) => {
+                Ok(transaction.get(&self.hidden, key, unlimited).await??.map(|item| item.value))
+            }
+            Mode::Snapshot(snapshot) => {
+                Ok(row_as_of(snapshot, &self.hidden, key, true, unlimited).await?.map(|row| row.value))
+            }
         }
     }
 
     pub(super) fn write_hidden(&mut self, key: &[u8], value: Option<&[u8]>) -> Outcome {
         let Mode::Transaction(transaction) = &mut self.mode else { return Err(Fault::NeedsTransaction) };
-        Ok(match value {
-            Some(value) => transaction.put(&self.hidden, key, value),
-            None => transaction.delete(&self.hidden, key),
-        }?)
+        Ok(transaction.write(&self.hidden, key, value.map(Item::plain))?)
     }
 
     pub(super) fn transaction(&mut self) -> Outcome<&mut Transaction> {
@@ -237,10 +237,12 @@ impl View {
     }
 }
 
-fn remember<T>(observed: Observed<T>, memory: &mut Option<Observed<()>>) -> Option<T> {
-    let (item, observed) = observed.into_parts();
-    *memory = Some(observed);
-    item
+fn remember<T>(
+    (found, observation): (Option<T>, Observation),
+    memory: &mut Option<Observation>,
+) -> Option<T> {
+    *memory = Some(observation);
+    found
 }
 
 fn expect_applied(is_applied: bool) -> Outcome {
@@ -251,12 +253,16 @@ fn expect_applied(is_applied: bool) -> Outcome {
     }
 }
 
-async fn item_as_of(snapshot: &Snapshot, bucket: &Bucket, key: &[u8]) -> Result<Option<Item>> {
-    let mut scan = snapshot.range(bucket, key..=key).limit(1);
-    Ok(scan
-        .next_item()
-        .await?
-        .map(|(_, item)| Item { value: item.value.to_vec(), attributes: item.attributes }))
+async fn row_as_of(
+    snapshot: &Snapshot,
+    bucket: &Bucket,
+    key: &[u8],
+    with_values: bool,
+    reserve: impl Reserve,
+) -> Outcome<Option<Row>> {
+    let request = PageRequest { with_values, ..all_keys((key..=key).into(), 1) };
+    let mut page = snapshot.page(bucket, request, reserve).await?;
+    if page.is_cut_short { Err(Fault::NeedsMemory) } else { Ok(page.rows.pop()) }
 }
 
 pub(super) async fn delete_all(bucket: &Bucket, keys: &[&[u8]]) -> Result<()> {

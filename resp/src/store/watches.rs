@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
-use farleaf_compute::{Bucket, ErrorKind, Observed, Summary};
+use farleaf_compute::engine::{Bucket, ErrorKind, Observation};
 use parking_lot::Mutex;
 
 use super::{Store, View};
@@ -55,7 +55,7 @@ pub struct Watch {
     key: Vec<u8>,
     touches: u64,
     /// Unless the key was absent.
-    found: Option<Observed<Summary>>,
+    found: Option<Observation>,
 }
 
 impl Watch {
@@ -70,7 +70,7 @@ impl Watch {
         };
         let mut watch =
             Self { store, bucket: view.keys.clone(), name, key: key.to_vec(), touches, found: None };
-        watch.found = Some(watch.bucket.summarize(key).await?).filter(|observed| observed.item.is_some());
+        watch.found = Some(watch.bucket.summarize(key).await?.1).filter(Observation::exists);
         Ok(watch)
     }
 
@@ -86,7 +86,7 @@ impl Watch {
         let is_same = match &self.found {
             None => !exists,
             Some(found) if is_first_attempt => {
-                exists && transaction.version(bucket, key) == Some(found.version)
+                exists && transaction.version(bucket, key) == Some(found.version())
             }
             Some(found) => exists && transaction.agrees_with(bucket, key, found),
         };
