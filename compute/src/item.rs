@@ -10,6 +10,10 @@ use crate::tree::Version;
 #[non_exhaustive]
 pub struct Attributes {
     /// A type for layers above to use. Plain byte strings have 0, and those from [`Attributes::HASH_TAG`] up are reserved.
+    ///
+    /// A write with a reserved tag fails with `InvalidInput` unless its bytes are a Redis collection of that type.
+    /// A small collection can be copied to any key. A large one keeps its elements elsewhere, so its bytes can only
+    /// be written back to the key that still holds them, such as with another deadline.
     pub tag: u8,
     /// When the key ceases to exist, in milliseconds since 1970.
     pub expires_ms: Option<u64>,

@@ -10,6 +10,7 @@ mod generator;
 mod limits;
 mod listing;
 mod pipelines;
+mod reserved_tags;
 mod storage;
 mod support;
 mod tools;

@@ -11,6 +11,7 @@ use futures_util::future::{join_all, try_join_all};
 
 use super::Scan;
 use super::client::Connection;
+use super::reserved_tags::{self, Allowed};
 use crate::op::{Call, Op, persist};
 use crate::tree::{Condition, Verdict};
 use crate::{Attributes, Deferred, Item, KeyRange, Meter, Observed, Operation, Summary, Version};
@@ -202,13 +203,40 @@ impl Bucket {
         self.store(key.as_ref(), &Condition::Settled, Some(&Item::plain(value.as_ref()))).await.map(drop)
     }
 
-    /// Stores a value with a type or a deadline.
+    /// Stores a value with a type or a deadline. See [`Attributes::tag`] for what the reserved tags accept.
     pub async fn put_item(&self, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
-        self.put_unchecked(key.as_ref(), item).await
+        match reserved_tags::check(key.as_ref(), item)? {
+            Allowed::Anywhere => self.put_unchecked(key.as_ref(), item).await,
+            Allowed::OverItself => self.rewrite_head(key.as_ref(), None, item).await.map(drop),
+        }
     }
 
     pub(super) async fn put_unchecked(&self, key: &[u8], item: Item<&[u8]>) -> Result<()> {
         self.store(key, &Condition::Settled, Some(&item)).await.map(drop)
+    }
+
+    /// Stores the head of a large collection over itself, which can change only its deadline. Returns false if
+    /// the key's entry is not the `expected` one.
+    #[boxed]
+    async fn rewrite_head<'c>(
+        &self,
+        key: &[u8],
+        expected: Option<&'c Option<StoredBuf>>,
+        head: Item<&'c [u8]>,
+    ) -> Result<bool> {
+        let deadline = self.deadline();
+        loop {
+            let current = self.observe(key).await?;
+            let has_expired = current.item.is_none() && current.stored.is_some();
+            if expected.is_some_and(|stored| *stored != current.stored || has_expired) {
+                return Ok(false);
+            }
+            reserved_tags::expect_same_head(key, head, current.item.as_ref())?;
+            if self.replace_unchecked(key, &current, Some(head)).await? {
+                return Ok(true);
+            }
+            self.op(&deadline).pause(&"other writers of the same key").await?;
+        }
     }
 
     /// Stores each pair, many at once. It is not atomic: if it fails part-way, the error is `OutcomeUnknown`.
@@ -302,7 +330,16 @@ impl Bucket {
         observed: &Observed<T>,
         item: Option<Item<&[u8]>>,
     ) -> Result<bool> {
-        self.replace_unchecked(key.as_ref(), observed, item).await
+        let key = key.as_ref();
+        match item {
+            Some(head) if reserved_tags::check(key, head)? == Allowed::OverItself => {
+                if observed.item.is_none() {
+                    reserved_tags::expect_same_head(key, head, None)?;
+                }
+                self.rewrite_head(key, Some(&observed.stored), head).await
+            }
+            _ => self.replace_unchecked(key, observed, item).await,
+        }
     }
 
     pub(super) async fn replace_unchecked<T>(

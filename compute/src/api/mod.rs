@@ -4,6 +4,7 @@ mod bucket;
 mod client;
 pub mod engine;
 mod objects;
+mod reserved_tags;
 mod scan;
 mod snapshot;
 mod status;

@@ -1,5 +1,6 @@
 //! A transaction as its user sees it: reads that see its own writes, limits, and retrying.
 
+use std::collections::BTreeSet;
 use std::ops::Bound;
 
 use async_recursion::async_recursion as boxed;
@@ -10,6 +11,7 @@ use futures_util::future::try_join_all;
 
 use super::Bucket;
 use super::engine::{NoRoom, Page, PageRequest, Row};
+use super::reserved_tags::{self, Allowed};
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
 use crate::txn::{Draft, RangeRead, Writes, conflict};
@@ -27,6 +29,8 @@ pub struct Transaction {
     draft: Draft,
     owner: Bucket,
     value_bytes: usize,
+    /// The keys whose last write is the head of a large Redis collection, which the commit has to check.
+    heads: BTreeSet<(TreeRef, Vec<u8>)>,
 }
 
 impl Transaction {
@@ -36,7 +40,7 @@ impl Transaction {
     pub const VALUE_BYTES_MAX: usize = 512 << 20;
 
     pub(super) fn new(owner: &Bucket) -> Self {
-        Self { draft: Draft::new(owner.call()), owner: owner.clone(), value_bytes: 0 }
+        Self { draft: Draft::new(owner.call()), owner: owner.clone(), value_bytes: 0, heads: BTreeSet::new() }
     }
 
     /// The value of `key`.
@@ -115,9 +119,15 @@ impl Transaction {
         self.write(bucket, key.as_ref(), Some(Item::plain(value.as_ref())))
     }
 
-    /// Stores a value with a type or a deadline.
+    /// Stores a value with a type or a deadline. See [`Attributes::tag`](crate::Attributes::tag) for what the
+    /// reserved tags accept. The bytes of a large collection are compared with its key's at the commit.
     pub fn put_item(&mut self, bucket: &Bucket, key: impl AsRef<[u8]>, item: Item<&[u8]>) -> Result<()> {
-        self.write(bucket, key.as_ref(), Some(item))
+        let allowed = reserved_tags::check(key.as_ref(), item)?;
+        self.write(bucket, key.as_ref(), Some(item))?;
+        if allowed == Allowed::OverItself {
+            self.heads.insert((bucket.tree, key.as_ref().to_vec()));
+        }
+        Ok(())
     }
 
     /// Deletes `key`, if it exists.
@@ -134,6 +144,7 @@ impl Transaction {
             return Err(too_large());
         }
         self.value_bytes = value_bytes;
+        self.heads.remove(&key);
         writes.insert(key, item.map(Item::to_vec));
         Ok(())
     }
@@ -250,11 +261,27 @@ impl Transaction {
     }
 
     /// Makes all the writes take effect at one moment, at which all the reads still stood.
-    pub async fn commit(self) -> Result<()> {
+    pub async fn commit(mut self) -> Result<()> {
+        if !self.heads.is_empty() {
+            self.check_heads().await?;
+        }
         let Self { draft, owner, .. } = self;
         let deadline = owner.deadline();
         let op = owner.op(&deadline);
         op.begin(Operation::Commit).end(op.finish(draft.commit()).await)
+    }
+
+    /// Reads each key that gets a head, so that the transaction commits only while the key holds that head.
+    #[boxed]
+    async fn check_heads(&mut self) -> Result<()> {
+        for key in std::mem::take(&mut self.heads) {
+            // Without its own write, the transaction reads what the key holds.
+            let Some(Some(head)) = self.draft.writes.remove(&key) else { continue };
+            let current = self.get_item(&self.owner.sibling(key.0), &key.1).await?;
+            reserved_tags::expect_same_head(&key.1, head.as_ref(), current.as_ref())?;
+            self.draft.writes.insert(key, Some(head));
+        }
+        Ok(())
     }
 
     /// Rolls back, but fails with `Conflict` if the reads were not of one moment. Call it before acting on
