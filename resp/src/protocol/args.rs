@@ -45,8 +45,15 @@ impl<'a> Args<'a> {
         self.from(first).step_by(2).zip(self.from(first + 1).step_by(2)).collect()
     }
 
+    /// The part of `bytes` that holds these arguments. The rest is other requests of the same pipeline.
+    fn extent(self) -> Range<usize> {
+        self.spans.first().zip(self.spans.last()).map_or(0..0, |(first, last)| first.start..last.end)
+    }
+
     pub(crate) fn to_request(self) -> Request {
-        Request { bytes: self.bytes.to_vec(), spans: self.spans.to_vec() }
+        let extent = self.extent();
+        let spans = self.spans.iter().map(|span| span.start - extent.start..span.end - extent.start).collect();
+        Request { bytes: self.bytes[extent].to_vec(), spans }
     }
 }
 
