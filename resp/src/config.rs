@@ -24,6 +24,11 @@ pub struct Config {
     pub request_backlog_bytes: usize,
     /// How long a client may leave both backlogs full before it is disconnected.
     pub stall_max: Duration,
+    /// The memory that all connections may borrow together, for large requests, replies and commands. Past it they
+    /// wait, except for one at a time.
+    pub memory_bytes: usize,
+    /// How long a client may hold borrowed memory without progress. After that it is disconnected if others wait.
+    pub hold_max: Duration,
     /// How long a write queues behind this server's other writes of its keys, before it competes with them.
     pub queue_max: Duration,
     /// How long a `SCAN` cursor lasts at least. It lasts twice that at most.
@@ -42,6 +47,8 @@ impl Default for Config {
             reply_backlog_bytes: 16 << 20,
             request_backlog_bytes: 64 << 20,
             stall_max: Duration::from_secs(60),
+            memory_bytes: 512 << 20,
+            hold_max: Duration::from_secs(10),
             queue_max: Duration::from_secs(10),
             cursor_life: Duration::from_secs(3600),
             collect_interval: Duration::from_secs(1),

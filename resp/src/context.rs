@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
+use farleaf_compute::engine::NoRoom;
+
+use crate::fault::{Outcome, REPLY_BYTES_MAX, REPLY_TOO_LARGE};
 use crate::peers::{Peer, Peers, Profile};
 use crate::protocol::Replies;
-use crate::store::{Store, View};
+use crate::store::{Purpose, Store, View};
 
 /// One connection's state, apart from its socket and its `MULTI`.
 pub struct Context {
@@ -29,6 +32,20 @@ impl Context {
             peer,
             peers,
         }
+    }
+
+    /// Covers the memory that the replies take.
+    #[inline]
+    pub fn reserve_replies(&mut self) -> Result<(), NoRoom> {
+        self.view.memory.reserve(Purpose::Replies, self.out.bytes.capacity())
+    }
+
+    /// A command whose reply has many parts calls this after each, and before it writes to a key.
+    pub fn expect_room(&mut self) -> Outcome {
+        if self.out.mark() > REPLY_BYTES_MAX {
+            return Err(REPLY_TOO_LARGE);
+        }
+        Ok(self.reserve_replies()?)
     }
 
     /// Brings this connection's line in `CLIENT LIST` up to date.

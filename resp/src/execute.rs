@@ -2,7 +2,7 @@
 //!
 //! Only an attempt that is known to have changed nothing is repeated. Its replies are taken back first.
 
-use farleaf_compute::engine::{Error, ErrorKind};
+use farleaf_compute::engine::{Error, ErrorKind, NoRoom};
 
 use crate::commands::{Access, Command};
 use crate::context::Context;
@@ -15,6 +15,9 @@ const CONFLICTS_BEFORE_SNAPSHOT: u32 = 2;
 /// The largest value that [`get_together`] handles.
 const TOGETHER_VALUE_BYTES_MAX: usize = 16 << 10;
 
+/// A reply of up to this size is kept even if the memory budget has no room for it.
+const UNRESERVED_REPLY_BYTES: usize = 4 << 10;
+
 pub type Call<'a> = (&'static Command, Args<'a>);
 
 /// What is to happen at one moment.
@@ -24,24 +27,33 @@ struct Job<'a> {
     watches: Option<&'a [Watch]>,
 }
 
-pub async fn command(cx: &mut Context, command: &'static Command, args: Args<'_>) {
+pub async fn command(cx: &mut Context, command: &'static Command, args: Args<'_>) -> Result<(), NoRoom> {
     let (mark, mut fault) = (cx.out.mark(), None);
     if command.runs_alone(args) {
         cx.view.begin_alone(command.access == Access::Write);
         fault = command.run(cx, args).await.err();
+        // A write has made room for its reply beforehand. Any other command can simply run again.
+        if cx.out.mark() - mark > UNRESERVED_REPLY_BYTES
+            && matches!(command.access, Access::Connection | Access::Read)
+        {
+            fault = fault.or(cx.reserve_replies().err().map(Fault::from));
+        }
+        cx.view.memory.end_command();
         if fault.is_none() {
-            return;
+            return Ok(());
         }
         cx.out.rewind(mark);
     }
     match fault {
         Some(refusal @ Fault::Refusal(_)) => cx.out.error(refusal),
-        _ => Box::pin(Job { calls: &[(command, args)], watches: None }.run(cx, fault)).await,
+        Some(Fault::NeedsMemory) => return Err(NoRoom),
+        _ => Box::pin(Job { calls: &[(command, args)], watches: None }.run(cx, fault)).await?,
     }
+    Ok(())
 }
 
-pub async fn transaction(cx: &mut Context, calls: &[Call<'_>], watches: &[Watch]) {
-    Job { calls, watches: Some(watches) }.run(cx, None).await;
+pub async fn transaction(cx: &mut Context, calls: &[Call<'_>], watches: &[Watch]) -> Result<(), NoRoom> {
+    Job { calls, watches: Some(watches) }.run(cx, None).await
 }
 
 /// Answers a run of `GET`s in two round trips, as of one moment, which keeps their order. False, with nothing
@@ -58,12 +70,13 @@ pub async fn get_together(cx: &mut Context, keys: &[&[u8]]) -> bool {
                 return Outcome::Ok(false);
             }
             cx.out.bulk_or_null(cx.view.read(key).await?.map(|item| item.value));
+            cx.reserve_replies()?;
         }
         Ok(cx.view.commit().await.is_ok())
     };
     let is_answered = attempt.await.unwrap_or(false);
+    cx.view.abandon();
     if !is_answered {
-        cx.view.abandon();
         cx.out.rewind(mark);
     }
     is_answered
@@ -75,7 +88,7 @@ impl Job<'_> {
     }
 
     /// `fault` is what came of running it alone, if that was tried.
-    async fn run(&self, cx: &mut Context, fault: Option<Fault>) {
+    async fn run(&self, cx: &mut Context, fault: Option<Fault>) -> Result<(), NoRoom> {
         let (store, mark) = (cx.view.store.clone(), cx.out.mark());
         let before = (cx.view.database(), cx.out.dialect, cx.profile.clone());
         let mut isolation = if fault.is_some() { Isolation::Alone } else { Isolation::Transaction };
@@ -99,6 +112,7 @@ impl Job<'_> {
                     isolation = Isolation::Transaction;
                     Ok(())
                 }
+                (Fault::NeedsMemory, Ok(())) => return Err(NoRoom),
                 (Fault::Store(error), Ok(())) if is_passing(&error) => {
                     conflicts += 1;
                     retry.after(Error::new(ErrorKind::Conflict, error)).await.map_err(Fault::from)
@@ -106,7 +120,8 @@ impl Job<'_> {
                 (fault, _) => Err(fault),
             };
             if let Err(fault) = verdict {
-                return cx.out.error(fault);
+                cx.out.error(fault);
+                return Ok(());
             }
             if !self.writes()
                 && conflicts >= CONFLICTS_BEFORE_SNAPSHOT
@@ -116,6 +131,7 @@ impl Job<'_> {
             }
             outcome = self.attempt(cx, isolation, false).await;
         }
+        Ok(())
     }
 
     async fn attempt(&self, cx: &mut Context, isolation: Isolation, is_first: bool) -> Outcome {
@@ -132,7 +148,7 @@ impl Job<'_> {
         }
         for &(command, args) in self.calls {
             let mark = cx.out.mark();
-            cx.out.expect_room()?;
+            cx.expect_room()?;
             match command.run(cx, args).await {
                 // It stands only if the reads behind it do, which the commit checks.
                 Err(refusal @ Fault::Refusal(_)) => {
@@ -141,7 +157,11 @@ impl Job<'_> {
                 }
                 outcome => outcome?,
             }
+            cx.view.memory.end_command();
             tokio::task::coop::consume_budget().await;
+        }
+        if !cx.view.is_alone() || !self.writes() {
+            cx.reserve_replies()?;
         }
         Ok(cx.view.commit().await?)
     }

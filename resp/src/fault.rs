@@ -14,9 +14,13 @@ pub enum Fault {
     Store(Error),
     /// The command ran alone, and turned out to need more than its key. It has written nothing.
     NeedsTransaction,
-    /// There was no room for what the command has to read. It has written nothing.
+    /// The memory budget has no room for the command just now. It has written nothing.
     NeedsMemory,
 }
+
+/// The largest reply. One that is still being gathered is refused at this size.
+pub const REPLY_BYTES_MAX: usize = 1 << 30;
+pub const REPLY_TOO_LARGE: Fault = Fault::fixed("ERR the reply would be over 1 GiB; ask for less at a time");
 
 pub const SYNTAX: Fault = Fault::fixed("ERR syntax error");
 pub const WRONG_TYPE: Fault =
@@ -46,7 +50,7 @@ impl Fault {
             Self::Refusal(line) => return line,
             Self::Store(error) => error,
             Self::NeedsTransaction => return Cow::Borrowed(b"ERR the command needs a transaction"),
-            Self::NeedsMemory => return Cow::Borrowed(b"OOM this server has no room for the command"),
+            Self::NeedsMemory => return Cow::Borrowed(b"TRYAGAIN the command needs more memory"),
         };
         let code = match error.kind() {
             ErrorKind::Unavailable | ErrorKind::Conflict | ErrorKind::SnapshotLost => "TRYAGAIN",

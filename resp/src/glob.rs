@@ -35,6 +35,12 @@ impl Glob {
         Ok(glob)
     }
 
+    /// The memory that it has allocated.
+    pub fn memory_bytes(&self) -> usize {
+        let sets = self.tokens.iter().filter(|token| matches!(token, Token::OneOf(_))).count();
+        size_of_val(&*self.tokens) + sets * size_of::<[bool; 256]>()
+    }
+
     /// What every match starts with.
     pub fn prefix(&self) -> Vec<u8> {
         self.tokens

@@ -24,6 +24,10 @@ pub struct Figures {
     pub rejected: u64,
     /// Commands received.
     pub commands: u64,
+    /// The memory that connections have borrowed from their shared budget.
+    pub memory_bytes: u64,
+    /// Connections that are waiting for memory now.
+    pub memory_waiters: u64,
 }
 
 /// What a client has said about itself.

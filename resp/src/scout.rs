@@ -16,6 +16,10 @@ pub struct Scout {
 }
 
 impl Scout {
+    pub fn memory_bytes(&self) -> usize {
+        self.parser.memory_bytes() + self.keys.capacity()
+    }
+
     /// Has the keys of the `GET`s and `SET`s at the start of `input` fetched together. Says how many there are.
     pub fn look_ahead(&mut self, view: &View, mut input: &[u8]) -> usize {
         let (mut ends, mut count) = ([0; COMMANDS_MAX + 1], 0);

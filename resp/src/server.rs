@@ -46,7 +46,12 @@ impl Server {
 
     /// What it has done so far.
     pub fn figures(&self) -> Figures {
-        self.peers.figures()
+        let budget = &self.store.budget;
+        Figures {
+            memory_bytes: budget.lent_bytes() as u64,
+            memory_waiters: budget.waiters() as u64,
+            ..self.peers.figures()
+        }
     }
 
     /// Serves on the current tokio runtime until `stop` ends. Then it answers the commands that it has read,

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use farleaf_compute::engine::{ErrorKind, Transaction};
+use farleaf_compute::engine::{ErrorKind, NoRoom, Transaction};
 
 use crate::commands::{self, Command, Control, Run};
 use crate::context::Context;
@@ -10,7 +10,7 @@ use crate::execute;
 use crate::fault::{Fault, Outcome};
 use crate::peers::Profile;
 use crate::protocol::{Args, Dialect, Limits, Request};
-use crate::store::Watch;
+use crate::store::{Account, Purpose, Watch};
 
 pub struct Session {
     pub cx: Context,
@@ -19,6 +19,7 @@ pub struct Session {
     multi: Option<Multi>,
     watches: Vec<Watch>,
     watched: HashSet<(u8, Vec<u8>)>,
+    watch_bytes: usize,
 }
 
 #[derive(Default)]
@@ -31,7 +32,7 @@ struct Multi {
 
 impl Session {
     pub fn new(cx: Context) -> Self {
-        Self { cx, is_over: false, multi: None, watches: Vec::new(), watched: HashSet::new() }
+        Self { cx, is_over: false, multi: None, watches: Vec::new(), watched: HashSet::new(), watch_bytes: 0 }
     }
 
     pub fn limits(&self) -> Limits {
@@ -43,19 +44,32 @@ impl Session {
         self.cx.is_authenticated && self.multi.is_none()
     }
 
-    pub async fn handle(&mut self, args: Args<'_>) {
+    /// Runs or queues a request, and writes its reply. After `NoRoom` it has done neither, and the caller must
+    /// hand in the same request again when there is more memory.
+    pub async fn handle(&mut self, args: Args<'_>) -> Result<(), NoRoom> {
         let command = match self.admit(args) {
             Ok(command) => command,
-            Err(fault) => return self.reject(args, fault),
+            Err(fault) => {
+                self.reject(args, fault);
+                return Ok(());
+            }
         };
         let outcome = match (&command.run, &mut self.multi) {
             (Run::Control(control), multi) if multi.is_none() || *control != Control::Unwatch => {
                 Box::pin(self.control(*control, args)).await
             }
-            (_, Some(multi)) => multi.push(command, args).map(|()| self.cx.out.status("QUEUED")),
+            (_, Some(multi)) => {
+                multi.push(command, args, &mut self.cx.view.memory).map(|()| self.cx.out.status("QUEUED"))
+            }
             (_, None) => return execute::command(&mut self.cx, command, args).await,
         };
-        outcome.unwrap_or_else(|fault| self.cx.out.error(fault));
+        self.record_memory();
+        match outcome {
+            Ok(()) => {}
+            Err(Fault::NeedsMemory) => return Err(NoRoom),
+            Err(fault) => self.cx.out.error(fault),
+        }
+        Ok(())
     }
 
     fn admit(&self, args: Args<'_>) -> Outcome<&'static Command> {
@@ -82,6 +96,14 @@ impl Session {
             self.multi.iter_mut().for_each(Multi::spoil);
             self.cx.out.error(fault);
         }
+        self.record_memory();
+    }
+
+    /// Brings the connection's account up to date with its queue and its watches.
+    fn record_memory(&mut self) {
+        let memory = &mut self.cx.view.memory;
+        memory.record(Purpose::Queue, self.multi.as_ref().map_or(0, |multi| multi.bytes));
+        memory.record(Purpose::Watches, self.watch_bytes);
     }
 
     async fn control(&mut self, control: Control, args: Args<'_>) -> Outcome {
@@ -101,14 +123,15 @@ impl Session {
     }
 
     async fn exec(&mut self) -> Outcome {
-        let multi = self.multi.take().ok_or(Fault::fixed("ERR EXEC without MULTI"))?;
-        let watches = std::mem::take(&mut self.watches);
-        self.discard();
+        let multi = self.multi.as_ref().ok_or(Fault::fixed("ERR EXEC without MULTI"))?;
         if multi.is_spoilt {
+            self.discard();
             return Err(Fault::fixed("EXECABORT Transaction discarded because of previous errors."));
         }
         let calls: Vec<_> = multi.queue.iter().map(|(command, request)| (*command, request.args())).collect();
-        execute::transaction(&mut self.cx, &calls, &watches).await;
+        // Without the memory to run it, the queue stays for the next try.
+        execute::transaction(&mut self.cx, &calls, &self.watches).await?;
+        self.discard();
         self.cx.publish();
         Ok(())
     }
@@ -126,6 +149,8 @@ impl Session {
                     Transaction::KEYS_MAX
                 )));
             }
+            let watch_bytes = self.watch_bytes + Watch::memory_bytes(key);
+            view.memory.reserve(Purpose::Watches, watch_bytes)?;
             self.watches.push(match Watch::new(view, key).await {
                 Err(Fault::Store(error)) if error.kind() == ErrorKind::NoSuchBucket => {
                     view.store.forget_databases();
@@ -135,12 +160,13 @@ impl Session {
                 watch => watch?,
             });
             self.watched.insert(name);
+            self.watch_bytes = watch_bytes;
         }
         Ok(())
     }
 
     fn discard(&mut self) {
-        (self.multi, self.watches, self.watched) = Default::default();
+        (self.multi, self.watches, self.watched, self.watch_bytes) = Default::default();
     }
 
     async fn reset(&mut self) -> Outcome {
@@ -157,17 +183,18 @@ impl Session {
 }
 
 impl Multi {
-    fn push(&mut self, command: &'static Command, args: Args<'_>) -> Outcome {
+    fn push(&mut self, command: &'static Command, args: Args<'_>, memory: &mut Account) -> Outcome {
         if self.is_spoilt {
             return Ok(());
         }
-        let request = args.to_request();
-        self.bytes += request.memory_bytes();
-        if self.bytes > Limits::REQUEST_BYTES_MAX {
+        let bytes = self.bytes + args.request_bytes();
+        if bytes > Limits::REQUEST_BYTES_MAX {
             self.spoil();
             return Err(Fault::fixed("ERR the commands of one MULTI are over 1 GiB; split the transaction"));
         }
-        self.queue.push((command, request));
+        memory.reserve(Purpose::Queue, bytes)?;
+        self.bytes = bytes;
+        self.queue.push((command, args.to_request()));
         Ok(())
     }
 

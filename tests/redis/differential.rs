@@ -129,6 +129,20 @@ fn resp3_with_mostly_small_collections() {
     run(3, 9);
 }
 
+/// The strings are long enough for a row of the table to take several words.
+#[test]
+fn lcs_picks_the_same_matches_in_long_strings() {
+    let ((_cluster, front), reference) = (serve(|_| {}), Reference::start(&[]));
+    let (mut ours, mut theirs, mut rng) = (front.connect(), reference.connect(), fastrand::Rng::with_seed(1));
+    for _ in 0..200 {
+        let last = rng.char('a'..='h');
+        let [a, b] =
+            [(); 2].map(|()| (0..rng.usize(1..300)).map(|_| rng.char('a'..=last)).collect::<String>());
+        let commands = [&format!("MSET a {a} b {b}"), "LCS a b", "LCS a b IDX"];
+        assert_eq!(ours.pipeline(commands), theirs.pipeline(commands), "for {a} and {b}");
+    }
+}
+
 /// Sends bytes on a new connection to each server, and compares all that comes back until it is closed.
 fn compare_transcripts(password: Option<&str>, inputs: &[Vec<u8>]) {
     let (_cluster, front) = serve(|config| config.password = password.map(Password::new));

@@ -4,20 +4,13 @@ use std::io::Write;
 use std::time::Duration;
 
 use farleaf::Durability;
-use farleaf_testkit::{Role, Spawned, eventually};
+use farleaf_testkit::{Role, eventually};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::client::{Redis, Reply, encode, encode_words};
-use crate::support::{serve, spawned};
+use crate::support::{heap_mib, serve, spawned};
 
 const COMPUTE: Role = Role::Compute(0);
-
-/// The server's own memory, without what it has mapped of the memory servers'.
-fn heap_mib(cluster: &mut Spawned) -> u64 {
-    let status = std::fs::read_to_string(format!("/proc/{}/status", cluster.process(COMPUTE).pid())).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
-    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
-}
 
 #[test]
 fn five_thousand_connections_are_served() {

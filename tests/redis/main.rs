@@ -9,6 +9,7 @@ mod format;
 mod generator;
 mod limits;
 mod listing;
+mod memory;
 mod pipelines;
 mod reserved_tags;
 mod storage;

@@ -8,7 +8,7 @@ use farleaf::Durability;
 use farleaf::nonblocking::{Client, block_on};
 use farleaf_compute::engine::{self, Engine};
 use farleaf_resp::{Config, Server};
-use farleaf_testkit::{Child, Local, Setup, Spawned, SpawnedSetup, eventually};
+use farleaf_testkit::{Child, Local, Role, Setup, Spawned, SpawnedSetup, eventually};
 use tokio::sync::oneshot;
 
 use crate::client::Redis;
@@ -61,6 +61,19 @@ pub fn spawned(computes: usize) -> SpawnedSetup {
 /// The bucket in which Redis servers keep the elements of large collections.
 pub fn hidden_bucket(client: &Client) -> farleaf::Result<engine::Bucket> {
     block_on(Engine::from(client.clone()).hidden_bucket("redis"))
+}
+
+/// A figure that the kernel keeps of the first compute process's memory.
+pub fn status_mib(cluster: &mut Spawned, field: &str) -> u64 {
+    let pid = cluster.process(Role::Compute(0)).pid();
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix(field)).unwrap();
+    line.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
+}
+
+/// The first compute process's own memory, without what it has mapped of the memory servers'.
+pub fn heap_mib(cluster: &mut Spawned) -> u64 {
+    status_mib(cluster, "RssAnon:")
 }
 
 pub fn used_bytes(client: &Client) -> u64 {

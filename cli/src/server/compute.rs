@@ -37,6 +37,9 @@ pub struct ComputeArgs {
     /// The most Redis connections.
     #[arg(long, env = "FARLEAF_MAX_CONNECTIONS", value_name = "N", default_value = "10000")]
     max_connections: NonZeroUsize,
+    /// The memory that all Redis connections share for large requests, replies and commands. Past it they take turns.
+    #[arg(long, env = "FARLEAF_CONNECTION_MEMORY", value_name = "SIZE", value_parser = farleaf_text::parse_size, default_value = "512MiB")]
+    connection_memory: u64,
     #[command(flatten)]
     client: ClientFlags,
     #[command(flatten)]
@@ -57,6 +60,7 @@ impl ComputeArgs {
         config.password = (!password.is_empty()).then(|| Password::new(password));
         config.queue_max = options.timeout;
         config.connections_max = self.max_connections.get();
+        config.memory_bytes = usize::try_from(self.connection_memory).unwrap_or(usize::MAX);
         let half_of_cores = || NonZeroUsize::new(std::thread::available_parallelism().ok()?.get() / 2);
         let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);
         Ok(life.run(&port.address.to_string(), async {
@@ -102,6 +106,18 @@ impl Role for Compute {
             figures.rejected,
         )?;
         page.figure(Counter, "redis_commands", "Redis commands received.", figures.commands)?;
+        page.figure(
+            Gauge,
+            "redis_memory_bytes",
+            "Memory that Redis connections have borrowed.",
+            figures.memory_bytes,
+        )?;
+        page.figure(
+            Gauge,
+            "redis_memory_waiters",
+            "Redis connections that wait for memory.",
+            figures.memory_waiters,
+        )?;
         page.figure(Gauge, "cache_bytes", "Memory that the cache takes.", self.client.cache_bytes() as u64)
     }
 

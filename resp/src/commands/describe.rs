@@ -37,6 +37,7 @@ pub fn info(cx: &mut Context, args: Args<'_>) -> Outcome {
             Some(command) => write_info(&mut cx.out, command),
             None => cx.out.null(),
         }
+        cx.expect_room()?;
     }
     Ok(())
 }
@@ -74,6 +75,7 @@ pub fn docs(cx: &mut Context, args: Args<'_>) -> Outcome {
         for text in ["summary", "See docs/redis.md in Farleaf", "group", group.map_or("", |(name, _)| name)] {
             cx.out.bulk(text);
         }
+        cx.expect_room()?;
     }
     Ok(())
 }

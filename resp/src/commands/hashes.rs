@@ -95,7 +95,7 @@ pub async fn hget(cx: &mut Context, args: Args<'_>) -> Outcome {
     let hash = Collection::open(&mut cx.view, &args[1], Kind::Hash).await?;
     for field in args.from(2) {
         cx.out.bulk_or_null(hash.get(&mut cx.view, field).await?);
-        cx.out.expect_room()?;
+        cx.expect_room()?;
     }
     Ok(())
 }
@@ -115,7 +115,7 @@ pub async fn list(cx: &mut Context, args: Args<'_>, part: Part) -> Outcome {
             if part != Part::Fields {
                 cx.out.bulk(value);
             }
-            cx.out.expect_room()?;
+            cx.expect_room()?;
         }
         if after.is_none() {
             cx.out.insert(mark, |out| if part == Part::Both { out.map(found) } else { out.array(found) });

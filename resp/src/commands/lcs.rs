@@ -33,7 +33,7 @@ pub async fn lcs(cx: &mut Context, args: Args<'_>) -> Outcome {
             "ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
     }
-    let mut runs = common_runs(&first, &second).await;
+    let mut runs = common_runs(&mut cx.view, &first, &second).await?;
     let len = runs.iter().map(|run| run.len).sum();
     if wants_runs {
         runs.retain(|run| run.len >= run_len_min);
@@ -53,37 +53,70 @@ async fn operand(view: &mut View, key: &[u8]) -> Outcome<Vec<u8>> {
         Some(item) if item.attributes.tag != 0 => {
             Err(Fault::fixed("ERR The specified keys must contain string values"))
         }
-        item => Ok(item.map(|item| item.value).unwrap_or_default()),
+        item => {
+            let value = item.map(|item| item.value).unwrap_or_default();
+            view.reserve(value.len()).map(|()| value)
+        }
     }
 }
 
-/// From the last run to the first.
-async fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
-    // The size limit keeps the shorter string, and so every length, within 16 bits.
-    let width = second.len() + 1;
-    let mut lengths = vec![0u16; (first.len() + 1) * width];
-    for (row, a) in first.iter().enumerate() {
-        for (column, b) in second.iter().enumerate() {
-            let at = (row + 1) * width + column + 1;
-            lengths[at] =
-                if a == b { lengths[at - width - 1] + 1 } else { lengths[at - width].max(lengths[at - 1]) };
+/// The usual table of lengths, with a row for each byte of the first string and a column for each of the second.
+///
+/// Along a row the length grows by 0 or 1, so one bit holds a cell, and one addition computes 64 cells. This is
+/// the bit-vector algorithm of Crochemore, Iliopoulos, Pinzon and Reid.
+struct Table {
+    /// A cell's bit is 0 if its length is greater than that of the cell to its left.
+    bits: Vec<u8>,
+    row_bytes: usize,
+}
+
+impl Table {
+    async fn fill(view: &mut View, first: &[u8], second: &[u8]) -> Outcome<Self> {
+        let (row_bytes, row_words) = (second.len().div_ceil(8), second.len().div_ceil(64));
+        view.reserve(first.len() * row_bytes + (first.len().min(256) + 1) * row_words * 8)?;
+        let mut table = Self { bits: Vec::with_capacity(first.len() * row_bytes), row_bytes };
+        // For each byte of the first string, the columns in which the second has it.
+        let (mut columns_of, mut row) = (vec![Vec::new(); 256], vec![u64::MAX; row_words]);
+        for &byte in first {
+            let columns = &mut columns_of[usize::from(byte)];
+            if columns.is_empty() {
+                let mask =
+                    |chunk: &[u8]| chunk.iter().rfold(0, |mask, &other| mask << 1 | u64::from(other == byte));
+                columns.extend(second.chunks(64).map(mask));
+            }
+            let (mut carry, end) = (false, table.bits.len() + row_bytes);
+            for (word, &matches) in row.iter_mut().zip(&*columns) {
+                let sum;
+                (sum, carry) = word.carrying_add(*word & matches, carry);
+                *word = sum | *word & !matches;
+                table.bits.extend_from_slice(&word.to_le_bytes()[..8.min(end - table.bits.len())]);
+            }
+            tokio::task::coop::consume_budget().await;
         }
-        tokio::task::coop::consume_budget().await;
+        Ok(table)
     }
+
+    fn exceeds_left(&self, row: usize, column: usize) -> bool {
+        self.bits[row * self.row_bytes + column / 8] >> (column % 8) & 1 == 0
+    }
+}
+
+/// From the last run to the first. Among subsequences of equal length, it picks the one that Redis does.
+async fn common_runs(view: &mut View, first: &[u8], second: &[u8]) -> Outcome<Vec<Run>> {
+    let table = Table::fill(view, first, second).await?;
     let (mut runs, mut row, mut column) = (Vec::<Run>::new(), first.len(), second.len());
     while row > 0 && column > 0 {
-        let at = row * width + column;
         if first[row - 1] == second[column - 1] {
             let joined = runs.pop_if(|run| run.starts == [row, column]).map_or(0, |run| run.len);
             (row, column) = (row - 1, column - 1);
             runs.push(Run { starts: [row, column], len: joined + 1 });
-        } else if lengths[at - width] > lengths[at - 1] {
+        } else if table.exceeds_left(row - 1, column - 1) {
             row -= 1;
         } else {
             column -= 1;
         }
     }
-    runs
+    Ok(runs)
 }
 
 fn write_runs(out: &mut Replies, runs: &[Run], with_lens: bool, len: usize) {

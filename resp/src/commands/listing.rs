@@ -19,13 +19,14 @@ const RANDOM_AMONG: usize = 64;
 
 pub async fn keys(cx: &mut Context, args: Args<'_>) -> Outcome {
     let (glob, mark, mut found) = (Glob::new(&args[1])?, cx.out.mark(), 0);
+    cx.view.reserve(glob.memory_bytes())?;
     let mut pages = Pages::new(Space::Keys, KeyRange::prefix(glob.prefix()), Detail::Keys);
     while let Some(rows) = pages.next(&mut cx.view, usize::MAX).await? {
         for row in rows.iter().filter(|row| glob.matches(&row.key)) {
             cx.out.bulk(&row.key);
             found += 1;
         }
-        cx.out.expect_room()?;
+        cx.expect_room()?;
     }
     cx.out.insert(mark, |out| out.array(found));
     Ok(())
@@ -53,7 +54,7 @@ pub async fn range(cx: &mut Context, args: Args<'_>) -> Outcome {
         for row in rows.into_iter().filter(|row| row.summary.attributes.tag == 0) {
             cx.out.bulk(row.key);
             cx.out.bulk(row.value);
-            cx.out.expect_room()?;
+            cx.expect_room()?;
             found += 1;
         }
     }
@@ -101,11 +102,13 @@ fn write_scan(out: &mut Replies, cursor: u64, found: &[Vec<u8>]) {
 pub async fn scan(cx: &mut Context, args: Args<'_>) -> Outcome {
     let (view, cursor) = (&mut cx.view, parse_cursor(&args[1])?);
     let (options, scope) = (ScanOptions::parse(args, true)?, Scope::new(view.database(), None));
+    view.reserve(options.glob.memory_bytes())?;
     let start = view.resume(scope, cursor).await?.map_or(Bound::Unbounded, Bound::Excluded);
     let range = KeyRange::prefix(options.glob.prefix()).intersect((start, Bound::Unbounded));
     // One key more than was asked for tells whether the scan is over.
     let (mut pages, mut rows) = (Pages::new(Space::Keys, range, Detail::Keys), Vec::new());
     while let Some(page) = pages.next(view, options.count + 1 - rows.len()).await? {
+        view.reserve(page.iter().map(|row| size_of_val(row) + row.key.len()).sum())?;
         rows.extend(page);
     }
     let mut cursor = 0;
@@ -128,6 +131,7 @@ pub async fn hscan(cx: &mut Context, args: Args<'_>) -> Outcome {
     let (mut cursor, mut found) = (0, Vec::new());
     if !hash.is_empty() {
         let options = ScanOptions::parse(args, false)?;
+        view.reserve(options.glob.memory_bytes())?;
         let (elements, position) = hash.page(view, after.as_deref(), options.count).await?;
         if let Some(position) = position {
             cursor = view.suspend(scope, &position).await?;

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::ops::Bound;
 
-use farleaf_compute::engine::{Bucket, Durability, KeyRange, Result};
+use farleaf_compute::engine::{Bucket, Durability, KEY_BYTES_MAX, KeyRange, Result, Row};
 
 use crate::context::Context;
 use crate::fault::{Outcome, SYNTAX};
@@ -124,6 +124,9 @@ pub async fn info(cx: &mut Context, args: Args<'_>) -> Outcome {
             name => name.eq_ignore_ascii_case(title.as_bytes()),
         };
         if args.len() == 1 && is_default || args.from(1).any(asks) {
+            if title == "Keyspace" {
+                cx.view.reserve(CENSUS_PAGE_ROWS * (size_of::<Row>() + KEY_BYTES_MAX))?;
+            }
             sections.push(format!("# {title}\n{}", section(cx, title).await?));
         }
     }
@@ -157,8 +160,11 @@ async fn section(cx: &Context, title: &str) -> Result<String> {
             });
             let cache_bytes = store.engine.cache_bytes();
             format!(
-                "{}maxmemory_policy:noeviction\nfarleaf_cache_bytes:{cache_bytes}\n",
-                sums.unwrap_or_default()
+                "{}maxmemory_policy:noeviction\nfarleaf_cache_bytes:{cache_bytes}\n\
+                 farleaf_connection_bytes:{}\nfarleaf_memory_waiters:{}\n",
+                sums.unwrap_or_default(),
+                store.budget.lent_bytes(),
+                store.budget.waiters()
             )
         }
         "Persistence" => format!("loading:0\nfarleaf_durability:{}\n", store.engine.durability()),

@@ -157,10 +157,13 @@ impl Selection {
     async fn read(self, set: &Collection<'_>, view: &mut View) -> Outcome<Vec<(Score, Vec<u8>)>> {
         let mut ranks = Ranks::new(set, self.span, self.is_reverse, self.skip.saturating_add(self.take))?;
         let (mut skipped, mut found) = (0, Vec::new());
+        while self.take > 0 && skipped < self.skip && ranks.next(view).await?.is_some() {
+            skipped += 1;
+        }
         while found.len() < self.take
-            && let Some(ranked) = ranks.next(view).await?
+            && let Some(ranked) = ranks.next_to_keep(view).await?
         {
-            if skipped < self.skip { skipped += 1 } else { found.push(ranked) }
+            found.push(ranked);
         }
         if self.is_flipped {
             found.reverse();
@@ -186,18 +189,18 @@ pub async fn zrange(cx: &mut Context, args: Args<'_>, by: Option<By>) -> Outcome
             (Selection::by_rank(first, last, set.len(), options.is_reverse), set)
         }
     };
-    let (found, out) = (selection.read(&set, view).await?, &mut cx.out);
-    let is_nested = options.with_scores && out.is_resp3();
-    out.array(if options.with_scores && !is_nested { 2 * found.len() } else { found.len() });
+    let found = selection.read(&set, view).await?;
+    let is_nested = options.with_scores && cx.out.is_resp3();
+    cx.out.array(if options.with_scores && !is_nested { 2 * found.len() } else { found.len() });
     for (score, member) in found {
         if is_nested {
-            out.array(2);
+            cx.out.array(2);
         }
-        out.bulk(member);
+        cx.out.bulk(member);
         if options.with_scores {
-            out.score(score.get());
+            cx.out.score(score.get());
         }
-        out.expect_room()?;
+        cx.expect_room()?;
     }
     Ok(())
 }

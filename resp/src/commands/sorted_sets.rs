@@ -104,10 +104,12 @@ pub async fn zpopmin(cx: &mut Context, args: Args<'_>) -> Outcome {
     let mut set = Collection::open(view, &args[1], Kind::SortedSet).await?;
     let (mut ranks, mut popped) = (Ranks::new(&set, Ranks::everything(), false, count)?, Vec::new());
     while popped.len() < count
-        && let Some(ranked) = ranks.next(view).await?
+        && let Some(ranked) = ranks.next_to_keep(view).await?
     {
         popped.push(ranked);
     }
+    // The reply is a second copy of the members.
+    view.reserve(popped.iter().map(|(_, member)| member.len()).sum())?;
     let is_nested = cx.out.is_resp3() && args.len() == 3;
     cx.out.array(if is_nested { popped.len() } else { 2 * popped.len() });
     for (score, member) in popped {

@@ -35,7 +35,7 @@ pub async fn mget(cx: &mut Context, args: Args<'_>) -> Outcome {
     for key in keys {
         let item = cx.view.read(key).await?.filter(|item| item.attributes.tag == 0);
         cx.out.bulk_or_null(item.map(|item| item.value));
-        cx.out.expect_room()?;
+        cx.expect_room()?;
     }
     Ok(())
 }
@@ -88,6 +88,9 @@ async fn overlay(cx: &mut Context, key: &[u8], offset: usize, bytes: &[u8], mut 
     if end > Limits::BULK_BYTES_MAX {
         return Err(Fault::fixed("ERR string exceeds maximum allowed size (proto-max-bulk-len)"));
     }
+    let growth = end.saturating_sub(item.value.len());
+    cx.view.reserve(growth)?;
+    item.value.reserve_exact(growth);
     item.value.resize(item.value.len().max(end), 0);
     item.value[offset..end].copy_from_slice(bytes);
     cx.out.count(item.value.len());

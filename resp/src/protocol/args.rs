@@ -50,9 +50,15 @@ impl<'a> Args<'a> {
         self.spans.first().zip(self.spans.last()).map_or(0..0, |(first, last)| first.start..last.end)
     }
 
+    /// The memory that [`Self::to_request`] takes.
+    pub(crate) fn request_bytes(self) -> usize {
+        size_of::<Request>() + self.extent().len() + size_of_val(self.spans)
+    }
+
     pub(crate) fn to_request(self) -> Request {
         let extent = self.extent();
-        let spans = self.spans.iter().map(|span| span.start - extent.start..span.end - extent.start).collect();
+        let spans =
+            self.spans.iter().map(|span| span.start - extent.start..span.end - extent.start).collect();
         Request { bytes: self.bytes[extent].to_vec(), spans }
     }
 }
@@ -95,10 +101,6 @@ pub struct Request {
 impl Request {
     pub fn args(&self) -> Args<'_> {
         Args { bytes: &self.bytes, spans: &self.spans }
-    }
-
-    pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + self.bytes.len() + size_of_val(&*self.spans)
     }
 }
 

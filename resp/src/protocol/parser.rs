@@ -93,6 +93,18 @@ impl Parser {
         Ok(Some((Args { bytes, spans: &self.spans }, std::mem::take(&mut self.position))))
     }
 
+    /// The memory that it has allocated.
+    pub fn memory_bytes(&self) -> usize {
+        self.spans.capacity() * size_of::<Range<usize>>() + self.words.capacity()
+    }
+
+    /// Frees that memory, unless it is in the middle of a request.
+    pub fn release_memory(&mut self) {
+        if self.position == 0 {
+            (self.spans, self.words) = Default::default();
+        }
+    }
+
     #[inline]
     fn array(&mut self, input: &[u8], limits: Limits) -> Result<bool, ProtocolError> {
         let arguments = match self.arguments {

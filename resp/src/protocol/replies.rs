@@ -1,10 +1,7 @@
 //! Writing replies. A client's bytes go only into bulk strings, or into error lines without their line ends.
 
-use crate::fault::{Fault, Outcome};
+use crate::fault::Fault;
 use crate::number::format_score;
-
-/// The largest reply. One that is still being gathered is refused at this size.
-const REPLY_BYTES_MAX: usize = 1 << 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Dialect {
@@ -28,13 +25,6 @@ impl Replies {
 
     pub fn rewind(&mut self, mark: usize) {
         self.bytes.truncate(mark);
-    }
-
-    pub fn expect_room(&self) -> Outcome {
-        if self.bytes.len() > REPLY_BYTES_MAX {
-            return Err(Fault::fixed("ERR the reply would be over 1 GiB; ask for less at a time"));
-        }
-        Ok(())
     }
 
     pub fn is_resp3(&self) -> bool {

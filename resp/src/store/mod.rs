@@ -14,12 +14,14 @@ mod collection;
 mod collector;
 mod cursors;
 mod elements;
+mod memory;
 mod pages;
 mod ranks;
 mod view;
 mod watches;
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_compute::engine::{Bucket, Engine, ErrorKind, NoRoom, Result};
@@ -29,6 +31,7 @@ use tokio::sync::{Mutex as Turn, MutexGuard};
 pub use self::collection::{Collection, Kind, type_name};
 pub use self::collector::collect;
 pub use self::cursors::Scope;
+pub use self::memory::{Account, Budget, Purpose};
 pub use self::pages::{Detail, Pages, all_keys};
 pub use self::ranks::{Ranks, Score, Span};
 pub use self::view::{Isolation, Space, View};
@@ -45,6 +48,7 @@ const TURNS_HELD_MAX: usize = 64;
 pub struct Store {
     pub engine: Engine,
     pub config: Config,
+    pub budget: Arc<Budget>,
     hidden: Bucket,
     databases: Mutex<[Option<Bucket>; DATABASES as usize]>,
     watches: Watches,
@@ -55,6 +59,7 @@ impl Store {
     pub async fn open(engine: Engine, config: Config) -> Result<Self> {
         Ok(Self {
             hidden: engine.hidden_bucket("redis").await?,
+            budget: Arc::new(Budget::new(config.memory_bytes)),
             engine,
             config,
             databases: Mutex::default(),
@@ -127,7 +132,7 @@ fn bucket_name(database: u8) -> String {
     format!("redis-{database}")
 }
 
-/// Lets a read allocate what it needs.
+/// For reads of this server's own records, whose size is small and bounded.
 pub fn unlimited(_bytes: usize) -> Result<(), NoRoom> {
     Ok(())
 }

@@ -2,13 +2,15 @@
 
 use std::ops::Bound;
 
-use farleaf_compute::engine::{KeyRange, PageRequest, Row};
+use farleaf_compute::engine::{KeyRange, NoRoom, Page, PageRequest, Row};
 
-use super::unlimited;
+use super::Purpose;
 use super::view::{Mode, Space, View};
 use crate::fault::{Fault, Outcome};
 
 const PAGE_ROWS_MAX: usize = 1024;
+/// A page ends before the row that would take it past this size, unless that is its first.
+const PAGE_BYTES_MAX: usize = 4 << 20;
 
 /// Whether to read the values.
 #[derive(Clone, Copy)]
@@ -40,7 +42,7 @@ impl Pages {
         Self { is_reverse, ..self }
     }
 
-    /// True once a page has come up short.
+    /// True once a page has reached the end of the range.
     pub fn is_done(&self) -> bool {
         self.rest.is_none()
     }
@@ -52,24 +54,36 @@ impl Pages {
             tokio::task::yield_now().await;
         }
         let limit = wanted.min(PAGE_ROWS_MAX);
-        let rows = self.read(view, range.clone(), limit).await?;
-        self.rest = rows.last().filter(|_| rows.len() == limit).map(|last| match self.is_reverse {
-            true => range.intersect(..&last.key),
-            false => range.intersect((Bound::Excluded(&last.key), Bound::Unbounded)),
-        });
+        let Page { rows, is_cut_short } = self.read(view, range.clone(), limit).await?;
+        self.rest =
+            rows.last().filter(|_| rows.len() == limit || is_cut_short).map(|last| match self.is_reverse {
+                true => range.intersect(..&last.key),
+                false => range.intersect((Bound::Excluded(&last.key), Bound::Unbounded)),
+            });
         Ok(Some(rows).filter(|rows| !rows.is_empty()))
     }
 
-    async fn read(&self, view: &mut View, range: KeyRange, limit: usize) -> Outcome<Vec<Row>> {
+    async fn read(&self, view: &mut View, range: KeyRange, limit: usize) -> Outcome<Page> {
         let bucket = if self.space == Space::Keys { &view.keys } else { &view.hidden };
         let with_values = matches!(self.detail, Detail::Values);
         let request = PageRequest { range, is_reverse: self.is_reverse, rows_max: limit, with_values };
+        let (memory, mut page_bytes, mut reserved) = (&mut view.memory, 0, Ok(()));
+        let room = |row_bytes| {
+            if page_bytes > 0 && page_bytes + row_bytes > PAGE_BYTES_MAX {
+                return Err(NoRoom);
+            }
+            page_bytes += row_bytes;
+            // Commands copy the rows into their reply.
+            reserved = memory.reserve(Purpose::LastRead, 2 * page_bytes);
+            reserved
+        };
         let page = match &mut view.mode {
             Mode::Alone { .. } if self.space == Space::Hidden => return Err(Fault::NeedsTransaction),
-            Mode::Alone { .. } => bucket.page(request, unlimited).await?,
-            Mode::Snapshot(snapshot) => snapshot.page(bucket, request, unlimited).await?,
-            Mode::Transaction(transaction) => transaction.page(bucket, request, unlimited).await?,
+            Mode::Alone { .. } => bucket.page(request, room).await?,
+            Mode::Snapshot(snapshot) => snapshot.page(bucket, request, room).await?,
+            Mode::Transaction(transaction) => transaction.page(bucket, request, room).await?,
         };
-        Ok(page.rows)
+        reserved?;
+        Ok(page)
     }
 }

@@ -6,7 +6,7 @@ use farleaf_compute::engine::{KeyRange, Result};
 
 use super::collection::{Collection, Form};
 use super::elements::{self, NAME_BYTES_MAX, malformed};
-use super::{Detail, Pages, Space, View};
+use super::{Detail, Pages, Purpose, Space, View};
 use crate::fault::Outcome;
 
 /// A score, in bytes that sort as the numbers do.
@@ -93,6 +93,13 @@ impl Ranks {
         Ok(self.ready.pop_front())
     }
 
+    /// Like [`Self::next`], for a caller that keeps the member until its command ends.
+    pub async fn next_to_keep(&mut self, view: &mut View) -> Outcome<Option<Ranked>> {
+        let ranked = self.next(view).await?;
+        view.reserve(ranked.as_ref().map_or(0, |(_, member)| size_of::<Ranked>() + member.len()))?;
+        Ok(ranked)
+    }
+
     async fn read_page(&mut self, view: &mut View) -> Outcome {
         let Some((mut pages, prefix_bytes)) = self.source.take() else { return Ok(()) };
         for row in pages.next(view, self.wanted.max(self.unsorted.len()).max(1)).await?.unwrap_or_default() {
@@ -109,6 +116,7 @@ impl Ranks {
                 self.sort();
             }
         }
+        view.memory.reserve(Purpose::Sorting, self.unsorted.iter().map(|(_, member)| member.len()).sum())?;
         if pages.is_done() {
             self.sort()
         } else {

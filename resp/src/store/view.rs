@@ -13,8 +13,8 @@ use farleaf_compute::engine::{
 use futures_util::future::join_all;
 
 use super::watches::Name;
-use super::{Store, all_keys, unlimited};
-use crate::fault::{Fault, Outcome};
+use super::{Account, Purpose, Store, all_keys, unlimited};
+use crate::fault::{Fault, Outcome, REPLY_BYTES_MAX, REPLY_TOO_LARGE};
 
 /// Which bucket.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,6 +45,8 @@ const IDLE: Mode = Mode::Alone { may_write: false, observed: None };
 
 pub struct View {
     pub store: Arc<Store>,
+    /// All of the connection's memory, to which the view adds what it reads and writes.
+    pub memory: Account,
     database: u8,
     pub(super) keys: Bucket,
     pub(super) hidden: Bucket,
@@ -58,6 +60,7 @@ impl View {
     pub fn new(store: Arc<Store>) -> Self {
         let deferred = Arc::<Deferred>::default();
         Self {
+            memory: Account::new(store.budget.clone()),
             database: 0,
             keys: store.engine.default_bucket().pipelined(deferred.clone()),
             hidden: store.hidden.pipelined(deferred.clone()),
@@ -88,7 +91,7 @@ impl View {
     }
 
     pub async fn begin(&mut self, isolation: Isolation, may_write: bool) -> Result<()> {
-        self.stored = Vec::new();
+        self.abandon();
         match isolation {
             Isolation::Alone => self.begin_alone(may_write),
             Isolation::Transaction => {
@@ -103,12 +106,40 @@ impl View {
     pub async fn commit(&mut self) -> Result<()> {
         let Mode::Transaction(transaction) = std::mem::replace(&mut self.mode, IDLE) else { return Ok(()) };
         transaction.commit().await?;
-        self.stored.drain(..).for_each(|name| self.store.watches.touch(|| name));
+        self.stored.iter().for_each(|&name| self.store.watches.touch(|| name));
+        self.abandon();
         Ok(())
     }
 
     pub fn abandon(&mut self) {
-        self.mode = IDLE;
+        (self.mode, self.stored) = (IDLE, Vec::new());
+        self.memory.record(Purpose::Transaction, 0);
+        self.memory.end_command();
+    }
+
+    /// Reserves memory that the running command is about to allocate, and keeps until it ends.
+    pub fn reserve(&mut self, bytes: usize) -> Outcome {
+        // Only the gathering of a reply has no smaller bound of its own.
+        if self.memory.used_for(Purpose::Command) + bytes > 2 * REPLY_BYTES_MAX {
+            return Err(REPLY_TOO_LARGE);
+        }
+        Ok(self.memory.reserve_more(Purpose::Command, bytes)?)
+    }
+
+    /// Accounts for the copy of an entry that a transaction keeps when it reads a key.
+    fn note_read(&mut self, key: &[u8], value_bytes: Option<usize>) -> Outcome {
+        if let Mode::Transaction(_) = self.mode {
+            self.memory.reserve_more(Purpose::Transaction, entry_bytes(key, value_bytes.unwrap_or(0)))?;
+        }
+        Ok(())
+    }
+
+    /// Adds a write to the transaction, which copies it.
+    fn write_in_transaction(&mut self, space: Space, key: &[u8], item: Option<Item<&[u8]>>) -> Outcome {
+        let Mode::Transaction(transaction) = &mut self.mode else { return Err(Fault::NeedsTransaction) };
+        let value_bytes = item.map_or(0, |item| item.value.len());
+        self.memory.reserve_more(Purpose::Transaction, value_bytes + entry_bytes(key, value_bytes))?;
+        Ok(transaction.write(if space == Space::Keys { &self.keys } else { &self.hidden }, key, item)?)
     }
 
     pub fn is_alone(&self) -> bool {
@@ -118,7 +149,7 @@ impl View {
     /// Replaces the contents of `value` with the value of `key`.
     pub async fn read_into(&mut self, key: &[u8], value: &mut Vec<u8>) -> Outcome<Option<Attributes>> {
         if let Mode::Alone { may_write: false, .. } = self.mode {
-            return Ok(self.keys.get_into(key, value, unlimited).await??);
+            return Ok(self.keys.get_into(key, value, room_for_value(&mut self.memory)).await??);
         }
         Ok(Box::pin(self.read(key)).await?.map(|item| {
             *value = item.value;
@@ -127,23 +158,32 @@ impl View {
     }
 
     pub async fn read(&mut self, key: &[u8]) -> Outcome<Option<Item>> {
-        Ok(match &mut self.mode {
-            Mode::Alone { observed, .. } => remember(self.keys.observe(key, unlimited).await??, observed),
-            Mode::Transaction(transaction) => transaction.get(&self.keys, key, unlimited).await??,
-            Mode::Snapshot(snapshot) => row_as_of(snapshot, &self.keys, key, true, unlimited)
+        self.read_in(Space::Keys, key).await
+    }
+
+    async fn read_in(&mut self, space: Space, key: &[u8]) -> Outcome<Option<Item>> {
+        let bucket = if space == Space::Keys { &self.keys } else { &self.hidden };
+        let room = room_for_value(&mut self.memory);
+        let item = match &mut self.mode {
+            Mode::Alone { .. } if space == Space::Hidden => return Err(Fault::NeedsTransaction),
+            Mode::Alone { observed, .. } => remember(bucket.observe(key, room).await??, observed),
+            Mode::Transaction(transaction) => transaction.get(bucket, key, room).await??,
+            Mode::Snapshot(snapshot) => row_as_of(snapshot, bucket, key, true, room)
                 .await?
                 .map(|row| Item { value: row.value, attributes: row.summary.attributes }),
-        })
+        };
+        self.note_read(key, item.as_ref().map(|item| item.value.len())).map(|()| item)
     }
 
     pub async fn summarize(&mut self, key: &[u8]) -> Outcome<Option<Summary>> {
-        Ok(match &mut self.mode {
+        let summary = match &mut self.mode {
             Mode::Alone { observed, .. } => remember(self.keys.summarize(key).await?, observed),
             Mode::Transaction(transaction) => transaction.summarize(&self.keys, key).await?,
             Mode::Snapshot(snapshot) => {
                 row_as_of(snapshot, &self.keys, key, false, unlimited).await?.map(|row| row.summary)
             }
-        })
+        };
+        self.note_read(key, summary.map(|summary| summary.len)).map(|()| summary)
     }
 
     pub fn expect_reads(&self, keys: &[&[u8]]) {
@@ -153,6 +193,8 @@ impl View {
     /// Reads keys together that are about to be read one by one.
     pub async fn prefetch(&mut self, keys: &[&[u8]]) -> Outcome {
         if let Mode::Transaction(transaction) = &mut self.mode {
+            self.memory
+                .reserve(Purpose::LastRead, keys.iter().map(|key| entry_bytes(key, usize::MAX)).sum())?;
             transaction.prefetch(&self.keys, keys).await?;
         }
         Ok(())
@@ -165,9 +207,8 @@ impl View {
                 expect_applied(Box::pin(self.keys.replace(key, observed, Some(item))).await?)?;
             }
             _ => {
-                let keys = self.keys.clone();
                 self.stored.push(Name::new(self.database, key));
-                return Ok(self.transaction()?.write(&keys, key, Some(item))?);
+                return self.write_in_transaction(Space::Keys, key, Some(item));
             }
         }
         self.store.watches.touch(|| Name::new(self.database, key));
@@ -193,12 +234,10 @@ impl View {
 
     /// Alone, this is not atomic.
     pub async fn remove_many(&mut self, keys: &[&[u8]]) -> Outcome {
-        let bucket = self.keys.clone();
         if self.is_alone() {
-            return Ok(delete_all(&bucket, keys).await?);
+            return Ok(delete_all(&self.keys, keys).await?);
         }
-        let transaction = self.transaction()?;
-        Ok(keys.iter().try_for_each(|key| transaction.write(&bucket, key, None))?)
+        keys.iter().try_for_each(|key| self.write_in_transaction(Space::Keys, key, None))
     }
 
     /// Changes the deadline of a key that the command has read. Alone, that leaves a large value in place.
@@ -212,20 +251,11 @@ impl View {
     }
 
     pub(super) async fn read_hidden(&mut self, key: &[u8]) -> Outcome<Option<Vec<u8>>> {
-        match &mut self.mode {
-            Mode::Alone { .. } => Err(Fault::NeedsTransaction),
-            Mode::Transaction(transaction) => {
-                Ok(transaction.get(&self.hidden, key, unlimited).await??.map(|item| item.value))
-            }
-            Mode::Snapshot(snapshot) => {
-                Ok(row_as_of(snapshot, &self.hidden, key, true, unlimited).await?.map(|row| row.value))
-            }
-        }
+        Ok(self.read_in(Space::Hidden, key).await?.map(|item| item.value))
     }
 
     pub(super) fn write_hidden(&mut self, key: &[u8], value: Option<&[u8]>) -> Outcome {
-        let Mode::Transaction(transaction) = &mut self.mode else { return Err(Fault::NeedsTransaction) };
-        Ok(transaction.write(&self.hidden, key, value.map(Item::plain))?)
+        self.write_in_transaction(Space::Hidden, key, value.map(Item::plain))
     }
 
     pub(super) fn transaction(&mut self) -> Outcome<&mut Transaction> {
@@ -235,6 +265,19 @@ impl View {
             Err(Fault::NeedsTransaction)
         }
     }
+}
+
+/// Reserves room for a value, and for the copy that a command makes of it in its reply.
+#[inline]
+fn room_for_value(memory: &mut Account) -> impl Reserve {
+    |bytes| memory.reserve(Purpose::LastRead, 2 * bytes)
+}
+
+/// About the memory that a copy of a key's entry takes in a map. Only a small value is in its entry.
+pub(super) fn entry_bytes(key: &[u8], value_bytes: usize) -> usize {
+    const OVERHEAD_BYTES: usize = 256;
+    const INLINE_BYTES_MAX: usize = 1024;
+    OVERHEAD_BYTES + key.len() + value_bytes.min(INLINE_BYTES_MAX)
 }
 
 fn remember<T>(

@@ -11,6 +11,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use farleaf_compute::engine::{Bucket, ErrorKind, Observation};
 use parking_lot::Mutex;
 
+use super::view::entry_bytes;
 use super::{Store, View};
 use crate::fault::Outcome;
 
@@ -59,6 +60,11 @@ pub struct Watch {
 }
 
 impl Watch {
+    /// About the memory that a watch on `key` takes: two copies of the key, and its entry with an inline value.
+    pub fn memory_bytes(key: &[u8]) -> usize {
+        size_of::<Self>() + 2 * key.len() + entry_bytes(&[], usize::MAX)
+    }
+
     pub async fn new(view: &View, key: &[u8]) -> Outcome<Self> {
         let (store, name) = (view.store.clone(), Name::new(view.database(), key));
         store.watches.count.fetch_add(1, SeqCst);
