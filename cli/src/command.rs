@@ -2,6 +2,7 @@
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::accept_loss::AcceptLossArgs;
 use crate::completions::CompletionsArgs;
 use crate::exit::Outcome;
 use crate::{bench, client, demo, dev, doctor, server};
@@ -50,6 +51,8 @@ enum Command {
     Bench(bench::BenchArgs),
     /// Make a server stop serving and flush. It stays up until it is sent SIGTERM.
     Drain(server::DrainArgs),
+    /// Give up the damaged end of a stopped server's log, and the writes in it, so that the server can start.
+    AcceptLoss(AcceptLossArgs),
     /// Print a shell's completion script.
     Completions(CompletionsArgs),
     // The roles are here too, so that `dev` and `demo` need no other binary.
@@ -81,6 +84,7 @@ impl Farleaf {
             Command::Doctor(target) => doctor::run(&target),
             Command::Bench(args) => args.run(),
             Command::Drain(args) => args.run(),
+            Command::AcceptLoss(args) => args.run(),
             Command::Completions(args) => args.run(Self::command()),
             Command::Coordinator(args) => args.run(),
             Command::Memserver(args) => args.run(),

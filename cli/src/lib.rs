@@ -2,6 +2,7 @@
 //!
 //! Results go to standard output; logs, progress and errors go to standard error.
 
+mod accept_loss;
 mod bench;
 mod client;
 mod command;

@@ -26,6 +26,8 @@ pub enum Bug {
     NoWipe,
     /// A transaction commits without validating its reads.
     NoReadValidation,
+    /// A log's length is recorded as synced before the sync.
+    LengthBeforeSync,
 }
 
 impl Bug {
@@ -41,6 +43,7 @@ impl Bug {
         Self::NoGenerationCheck,
         Self::NoWipe,
         Self::NoReadValidation,
+        Self::LengthBeforeSync,
     ];
 }
 

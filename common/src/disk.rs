@@ -21,6 +21,9 @@ pub trait Disk: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     /// Removes a file.
     fn remove(&self, name: &str) -> io::Result<()>;
+    /// Gives a file exactly this size, with disk space behind all of it, and creates the file if need be. Its
+    /// contents are unspecified. After an error the file may hold a part of the space.
+    fn allocate(&self, name: &str, bytes: u64) -> io::Result<()>;
     /// Makes creations, renames and removals durable.
     fn sync(&self) -> io::Result<()>;
 }
@@ -116,6 +119,17 @@ impl Disk for Folder {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         fs::remove_file(self.path.join(name))
+    }
+
+    fn allocate(&self, name: &str, bytes: u64) -> io::Result<()> {
+        let mut options = fs::OpenOptions::new();
+        let file = options.write(true).create(true).truncate(false).mode(0o600).open(self.path.join(name))?;
+        match file.metadata()?.len() {
+            old if old >= bytes => file.set_len(bytes),
+            old => Ok(rustix::io::retry_on_intr(|| {
+                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), old, bytes - old)
+            })?),
+        }
     }
 
     fn sync(&self) -> io::Result<()> {

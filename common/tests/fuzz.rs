@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::sync::Arc;
 
-use farleaf_common::journal::{Frame, Identity, Journal, Owner, Wal};
+use farleaf_common::journal::{Frame, Identity, Journal, Loss, Owner, Wal};
 use farleaf_common::{ErrorKind, Folder, Result};
 use farleaf_layout::{checksum, word_at};
 use fastrand::Rng;
@@ -27,7 +27,7 @@ impl Sample {
         let directory = tempfile::tempdir().unwrap();
         let folder = Arc::new(Folder::open(directory.path()).unwrap());
         let mut journal = Journal::create(folder.clone(), Owner::Memserver, IDENTITY, &"").unwrap();
-        let mut wal = journal.start().unwrap();
+        let (mut wal, _) = journal.start().unwrap();
         let file = journal.write_file(3, CONTENTS[1].as_bytes()).unwrap();
         journal.commit_checkpoint(BTreeMap::from([(3, file)]), &CONTENTS[0]).unwrap();
         let append = |wal: &mut Wal, payload: &str| {
@@ -39,8 +39,10 @@ impl Sample {
         journal.rotate(&mut wal).unwrap();
         CONTENTS[4..].iter().for_each(|payload| append(&mut wal, payload));
         let names = farleaf_common::Disk::list(&*folder).unwrap();
-        let files =
-            names.into_iter().map(|name| (name.clone(), fs::read(directory.path().join(name)).unwrap()));
+        let files = names
+            .into_iter()
+            .filter(|name| name != "SYNCED")
+            .map(|name| (name.clone(), fs::read(directory.path().join(name)).unwrap()));
         let sample = Self { files: files.collect(), directory, folder };
         assert_eq!((sample.files.len(), sample.read().unwrap()), (4, CONTENTS.map(String::from).to_vec()));
         sample
@@ -80,8 +82,63 @@ impl Sample {
 }
 
 #[test]
-fn fuzz_damage_is_named_unless_it_could_be_a_torn_tail() {
-    let (sample, mut random, mut tails) = (Sample::new(), Rng::with_seed(1), 0);
+fn fuzz_all_damage_is_named_while_the_synced_length_is_known() {
+    assert_eq!(count_torn_tails(&Sample::new()), 0);
+}
+
+#[test]
+fn fuzz_without_the_synced_length_only_the_end_of_the_log_passes_for_a_torn_tail() {
+    let sample = Sample::new();
+    let path = sample.directory.path().join("SYNCED");
+    let whole = fs::read(&path).unwrap();
+    // A power cut can leave any of these.
+    for at in 0..whole.len() {
+        for torn in [&whole[..at], &[&whole[..at], &[whole[at] ^ 1], &whole[at + 1..]].concat()] {
+            fs::write(&path, torn).unwrap();
+            assert_eq!(sample.read().unwrap(), CONTENTS);
+        }
+    }
+    fs::remove_file(path).unwrap();
+    assert!(count_torn_tails(&sample) > 100);
+}
+
+#[test]
+fn a_manifest_that_is_older_than_the_log_is_refused() {
+    let sample = Sample::new();
+    let mut journal = Journal::load(sample.folder.clone(), Owner::Memserver).unwrap().unwrap();
+    journal.replay(|_| Ok(())).unwrap();
+    journal.start().unwrap().0.append(&mut Frame::default()).unwrap();
+    let error = sample.read_with(0, &sample.files[0].1).unwrap_err();
+    assert!(error.to_string().contains("MANIFEST is damaged: it is older than wal-"), "{error}");
+}
+
+#[test]
+fn giving_up_a_damaged_frame_gives_up_all_later_ones_unless_a_checkpoint_holds_them() {
+    for is_partly_checkpointed in [false, true] {
+        let sample = Sample::new();
+        let load = || Journal::load(sample.folder.clone(), Owner::Memserver).unwrap().unwrap();
+        if is_partly_checkpointed {
+            let mut journal = load();
+            let file = journal.write_file(3, b"newer").unwrap();
+            journal.replace_file(3, Some(file)).unwrap();
+        }
+        let (name, whole) = &sample.files[2];
+        fs::write(sample.directory.path().join(name), &whole[..whole.len() - 8]).unwrap();
+        let mut journal = load();
+        let loss = journal.cut_at_damage(name).map_err(|error| error.kind());
+        if is_partly_checkpointed {
+            assert_eq!(loss, Err(ErrorKind::Corrupt));
+        } else {
+            assert_eq!(loss, Ok(Loss { kept_bytes: 80, later_segments: 1 }));
+            journal.commit_loss().unwrap();
+            assert_eq!(sample.read().unwrap(), CONTENTS[..3]);
+        }
+    }
+}
+
+/// Damages one file at a time, and counts how often frames at the log's end were dropped without an error.
+fn count_torn_tails(sample: &Sample) -> usize {
+    let (mut random, mut tails) = (Rng::with_seed(1), 0);
     for _ in 0..2000 {
         let index = random.usize(..4);
         let (name, mut bytes) = sample.files[index].clone();
@@ -99,7 +156,7 @@ fn fuzz_damage_is_named_unless_it_could_be_a_torn_tail() {
             }
         }
     }
-    assert!(tails > 100, "{tails}");
+    tails
 }
 
 #[test]

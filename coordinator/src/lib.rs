@@ -10,3 +10,4 @@ mod state;
 mod store;
 
 pub use server::Coordinator;
+pub use store::accept_loss;

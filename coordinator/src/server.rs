@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use farleaf_common::journal::WriteError;
 use farleaf_common::protocol::coordinator::Request;
 use farleaf_common::rpc::{Responder, next_request};
 use farleaf_common::{Channel, Disk, Durability, Error, ErrorKind, Result, Runtime, Settings};
@@ -9,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 
 use crate::connections::{Connection, Connections};
 use crate::dispatch::answer;
-use crate::state::{Charter, State};
+use crate::state::{Change, Charter, State};
 use crate::store::Store;
 
 const GROUP_MAX: usize = 1024;
@@ -23,6 +24,7 @@ pub struct Coordinator {
     /// `None` asks the task to stop.
     requests: mpsc::Sender<Option<Arrival>>,
     ended: watch::Receiver<Option<Result<()>>>,
+    disk_full: watch::Receiver<Option<Error>>,
 }
 
 impl Coordinator {
@@ -64,9 +66,15 @@ impl Coordinator {
 
         let (requests, inbox) = mpsc::channel(GROUP_MAX);
         let (end, ended) = watch::channel(None);
-        let task = run(runtime.clone(), settings, state, store, inbox);
+        let (full, disk_full) = watch::channel(None);
+        let task = Task { runtime: runtime.clone(), settings, inbox, disk_full: full }.run(state, store);
         runtime.spawn(async move { drop(end.send(Some(task.await))) });
-        Ok(Self { runtime, requests, ended })
+        Ok(Self { runtime, requests, ended, disk_full })
+    }
+
+    /// Why it refuses requests for now, if it does.
+    pub fn trouble(&self) -> Option<Error> {
+        self.disk_full.borrow().clone()
     }
 
     /// Serves a connection until either end stops.
@@ -112,33 +120,81 @@ fn same_durability(stored: &Charter, durable: bool) -> Result<()> {
     }
 }
 
-async fn run(
+/// The one task that answers requests.
+struct Task {
     runtime: Arc<dyn Runtime>,
     settings: Settings,
-    mut state: State,
-    mut store: Option<Store>,
-    mut inbox: mpsc::Receiver<Option<Arrival>>,
-) -> Result<()> {
-    let (mut group, mut connections) = (Vec::new(), Connections::default());
-    while inbox.recv_many(&mut group, GROUP_MAX).await > 0 {
-        if group.iter().any(Option::is_none) {
-            inbox.close();
+    inbox: mpsc::Receiver<Option<Arrival>>,
+    disk_full: watch::Sender<Option<Error>>,
+}
+
+impl Task {
+    async fn run(mut self, mut state: State, mut store: Option<Store>) -> Result<()> {
+        let (mut group, mut connections) = (Vec::new(), Connections::default());
+        while self.inbox.recv_many(&mut group, GROUP_MAX).await > 0 {
+            if group.iter().any(Option::is_none) {
+                self.inbox.close();
+            }
+            let replies: Vec<_> = group
+                .drain(..)
+                .flatten()
+                .filter(|(from, request, _)| connections.admit(from, request))
+                .map(|(_, request, to)| answer(&mut state, self.settings, request, to))
+                .collect();
+            let changes = state.take_changes();
+            if let Some(disk) = store.take_if(|_| !changes.is_empty()) {
+                // Memory is now ahead of the disk. Stopping leaves the callers with an unknown outcome, which it is.
+                let logged = self.log(disk, state, changes).await;
+                let logged = logged.inspect_err(|error| tracing::error!(%error, "the coordinator stops"))?;
+                (store, state) = (Some(logged.0), logged.1);
+            }
+            replies.into_iter().for_each(|reply| reply.send());
         }
-        let replies: Vec<_> = group
-            .drain(..)
-            .flatten()
-            .filter(|(from, request, _)| connections.admit(from, request))
-            .map(|(_, request, to)| answer(&mut state, settings, request, to))
-            .collect();
-        let changes = state.take_changes();
-        if let Some(mut disk) = store.take_if(|_| !changes.is_empty()) {
-            let logging = runtime.unblock(move || disk.log(&changes, &state).map(|()| (Some(disk), state)));
-            // Memory is now ahead of the disk. Stopping leaves the callers with an unknown outcome, which it is.
-            (store, state) = logging
-                .await
-                .inspect_err(|error: &Error| tracing::error!(%error, "the coordinator stops"))?;
+        if let Some(store) = store {
+            self.runtime.unblock(move || store.close()).await;
         }
-        replies.into_iter().for_each(|reply| reply.send());
+        Ok(())
     }
-    Ok(())
+
+    /// Makes `changes` durable. On a full disk it tries again until there is room.
+    async fn log(
+        &mut self,
+        mut store: Store,
+        mut state: State,
+        mut changes: Vec<Change>,
+    ) -> Result<(Store, State)> {
+        loop {
+            let outcome;
+            (outcome, store, state, changes) =
+                self.runtime.unblock(move || (store.log(&changes, &state), store, state, changes)).await;
+            match outcome {
+                Ok(()) => break,
+                Err(WriteError::Full(error)) => self.wait_for_room(error).await?,
+                Err(WriteError::Failed(error)) => return Err(error),
+            }
+        }
+        if self.disk_full.send_replace(None).is_some() {
+            tracing::info!("the disk has room again; the coordinator resumes");
+        }
+        Ok((store, state))
+    }
+
+    /// Refuses requests for a while. It fails with `error` if the coordinator is told to stop.
+    ///
+    /// Even reads are refused. One could show that a waiting change has not happened, and then it would happen.
+    async fn wait_for_room(&mut self, error: Error) -> Result<()> {
+        let refusal = ErrorKind::Unavailable.because(format_args!("the coordinator has paused: {error}"));
+        if self.disk_full.send_replace(Some(error.clone())).is_none() {
+            tracing::error!(%error, "the coordinator refuses requests until its disk has room");
+        }
+        let refuse = async {
+            while let Some(Some((_, _, to))) = self.inbox.recv().await {
+                to.fail(refusal.clone());
+            }
+        };
+        match self.runtime.within(self.settings.heartbeat_interval(), refuse).await {
+            Some(()) => Err(error),
+            None => Ok(()),
+        }
+    }
 }

@@ -14,5 +14,6 @@ mod shared;
 mod snapshots;
 mod space;
 
+pub use log::accept_loss;
 pub use options::Options;
 pub use server::Memserver;

@@ -21,6 +21,8 @@ struct Writer {
 #[derive(Clone, Copy, Debug)]
 struct Ring {
     writer: Option<Writer>,
+    /// Where the next record starts. It is past `drained` only once a record has been discarded.
+    next: u64,
     /// Records before this position have been taken.
     drained: u64,
     /// Records before this position are durable.
@@ -35,6 +37,15 @@ pub struct Rings {
     /// The client slots that have been used in this run.
     rings: Vec<Ring>,
     scratch: Vec<u8>,
+}
+
+/// What the caller of [`Rings::drain`] did with a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The ring's frontier may pass it.
+    Taken,
+    /// The ring's frontier must stay before it. The ring's next writer starts where this record did.
+    Discarded,
 }
 
 /// How far each ring had been drained at some moment.
@@ -68,7 +79,12 @@ impl Rings {
             return None;
         }
         if index == self.rings.len() {
-            self.rings.push(Ring { writer: None, drained: self.floor, frontier: self.floor });
+            self.rings.push(Ring {
+                writer: None,
+                next: self.floor,
+                drained: self.floor,
+                frontier: self.floor,
+            });
         }
         let (client_slot, position) = (ClientSlot(index as u16), self.rings[index].drained);
         self.rings[index].writer = Some(Writer { nonce, pid, last: position });
@@ -79,11 +95,17 @@ impl Rings {
     /// Frees the client slot of a fenced writer, unless it has a complete record that is not drained yet.
     pub fn try_free_slot(&mut self, memory: &Memory, client_slot: ClientSlot) -> bool {
         let mut record = Vec::new();
-        let drained = !self.read(memory, client_slot, self.rings[client_slot.index()].drained, &mut record);
-        if drained {
-            self.rings[client_slot.index()].writer = None;
+        let is_empty = !self.read(memory, client_slot, self.rings[client_slot.index()].next, &mut record);
+        if is_empty {
+            let ring = &mut self.rings[client_slot.index()];
+            (ring.writer, ring.next) = (None, ring.drained);
         }
-        drained
+        is_empty
+    }
+
+    /// The process id of the client that has this slot.
+    pub fn pid(&self, client_slot: ClientSlot) -> u32 {
+        self.rings[client_slot.index()].writer.map_or(0, |writer| writer.pid)
     }
 
     pub fn frontier(&self, client_slot: ClientSlot) -> u64 {
@@ -91,22 +113,25 @@ impl Rings {
     }
 
     /// Hands `take` the operations of every record that is ready, in an order that respects `follows`.
-    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(ClientSlot, &[u8])) -> Cut {
+    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(ClientSlot, &[u8]) -> Verdict) -> Cut {
         let mut record = std::mem::take(&mut self.scratch);
         // A ring holds only so much before its frontier moves, which bounds both loops.
         loop {
             let (mut took, mut held_back) = (false, false);
             for client_slot in (0..self.rings.len() as u16).map(ClientSlot) {
-                while self.read(memory, client_slot, self.rings[client_slot.index()].drained, &mut record) {
+                while self.read(memory, client_slot, self.rings[client_slot.index()].next, &mut record) {
                     if !self.is_ready(&record[RECORD_HEADER_BYTES..]) {
                         Mark::HeldBackRecord.hit();
                         held_back = true;
                         break;
                     }
-                    take(client_slot, &record[RECORD_HEADER_BYTES..]);
+                    let verdict = take(client_slot, &record[RECORD_HEADER_BYTES..]);
                     let ring = &mut self.rings[client_slot.index()];
-                    ring.writer = ring.writer.map(|writer| Writer { last: ring.drained, ..writer });
-                    ring.drained += record.len() as u64;
+                    ring.writer = ring.writer.map(|writer| Writer { last: ring.next, ..writer });
+                    ring.next += record.len() as u64;
+                    if verdict == Verdict::Taken {
+                        ring.drained = ring.next;
+                    }
                     took = true;
                 }
             }
@@ -132,10 +157,10 @@ impl Rings {
     pub fn last_record(&self, memory: &Memory, client_slot: ClientSlot) -> Vec<u8> {
         let ring = &self.rings[client_slot.index()];
         let (mut last, mut record) = (Vec::new(), Vec::new());
-        let mut position = ring.writer.map_or(ring.drained, |writer| writer.last);
+        let mut position = ring.writer.map_or(ring.next, |writer| writer.last);
         // The last drained record may have been overwritten by later ones.
         if !self.read(memory, client_slot, position, &mut record) {
-            position = ring.drained;
+            position = ring.next;
         }
         while self.read(memory, client_slot, position, &mut record) {
             position += record.len() as u64;
@@ -167,14 +192,13 @@ impl Rings {
             Ok(Op::Locked { follows, .. }) => self
                 .rings
                 .get(follows.client_slot().index())
-                .is_none_or(|ring| follows.position() < ring.drained),
+                .is_none_or(|ring| follows.position() < ring.next),
             _ => true,
         })
     }
 
     fn write_row(&self, memory: &Memory, client_slot: ClientSlot) {
-        let ring = &self.rings[client_slot.index()];
-        let row = FrontierRow { frontier: ring.frontier, pid: ring.writer.map_or(0, |writer| writer.pid) };
+        let row = FrontierRow { frontier: self.frontier(client_slot), pid: self.pid(client_slot) };
         memory.write(self.map.frontier_row(client_slot), &row.to_bytes());
     }
 }

@@ -88,7 +88,9 @@ impl Memserver {
             seated: Default::default(),
             own_ops: Vec::new(),
             flushes: Vec::new(),
-            offenders: Vec::new(),
+            rejected: Default::default(),
+            is_shutting_down: false,
+            disk_full: None,
             status: Status::default(),
             log_failure: None,
             refusal: joined.lost.then(|| {
@@ -114,7 +116,7 @@ impl Memserver {
         });
         shared.change_snapshots(&mut shared.state.lock(), |_| ());
         let regions = Arc::new(Regions::new(shared.clone(), coordinator));
-        runtime.spawn(Log::new(shared.clone(), &options, recovered.files).run());
+        runtime.spawn(Log::new(shared.clone(), &options, recovered.folder).run());
         runtime.spawn(regions.clone().keep_reporting());
         tracing::info!(address = options.advertise, "{} is ready", joined.server);
         Ok(Self { shared, regions })
@@ -138,6 +140,7 @@ impl Memserver {
         // A frozen client on shared memory cannot be waited for.
         let deadline = Deadline::new(shared.settings.lease);
         while shared.state.lock().rings.writers() > 0 && deadline.pause(&*shared.runtime).await {}
+        shared.state.lock().is_shutting_down = true;
         shared.flush().await
     }
 }

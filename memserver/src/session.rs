@@ -133,7 +133,7 @@ impl Session {
     /// Answers requests until the session ends. True if the client said goodbye.
     async fn converse(self: &Arc<Self>, channel: &mut Channel, pid: u32) -> bool {
         let shared = &self.shared;
-        while !shared.state.lock().offenders.contains(&self.client_slot) {
+        while !shared.state.lock().rejected.contains(&self.client_slot) {
             match shared.runtime.within(shared.settings.silence_max(), next_request(channel)).await {
                 Some(Some((Request::Goodbye(_), to))) => {
                     to.send::<Goodbye>(Ok(()));
@@ -161,7 +161,14 @@ impl Session {
             }
             Request::Flush(_) => self.later::<Flush>(to, async move {
                 this.shared.flush().await?;
-                Ok(this.shared.state.lock().rings.frontier(client_slot))
+                let state = this.shared.state.lock();
+                if state.rejected.contains(&client_slot) {
+                    return Err(ErrorKind::Storage.because(format_args!(
+                        "{} has rejected an invalid log record of this client",
+                        this.shared.server
+                    )));
+                }
+                Ok(state.rings.frontier(client_slot))
             }),
             Request::Lease(lease) => self.later::<Lease>(to, async move {
                 let ranges = this.regions.lease(client_slot, &lease, || this.is_seated()).await?;
@@ -329,7 +336,7 @@ impl Session {
             state.space.give_back_all(self.client_slot);
             state.seated.remove(&self.client_slot);
             self.shared.report_wanted.notify_one();
-            state.offenders.retain(|&client_slot| client_slot != self.client_slot);
+            state.rejected.remove(&self.client_slot);
             state.sweep.due |= !said_goodbye;
         }
         left

@@ -1,6 +1,6 @@
 //! What the server's tasks share.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,7 +41,7 @@ pub struct State {
     pub sessions_opened: u64,
     /// The sessions that have not been repaired yet. Sending ends one, and it drops its receiver when it is.
     pub unrepaired: BTreeMap<SessionId, watch::Sender<()>>,
-    /// Whether the log is over its budget.
+    /// Whether the rings wait to be drained, because the log is over its budget or the disk is full.
     pub is_held_back: bool,
     /// The sessions that can still write, or whose records are not all drained.
     pub seated: BTreeMap<ClientSlot, SessionId>,
@@ -49,8 +49,12 @@ pub struct State {
     pub own_ops: Vec<u8>,
     /// Who waits for the next round of the log.
     pub flushes: Vec<oneshot::Sender<Result<()>>>,
-    /// Client slots that wrote a record which makes no sense.
-    pub offenders: Vec<ClientSlot>,
+    /// The clients that have written an invalid record. Their sessions are being ended.
+    pub rejected: BTreeSet<ClientSlot>,
+    /// Set for a clean shutdown, so that the next flush also closes the log.
+    pub is_shutting_down: bool,
+    /// Set while the disk has no room for the next frame, and no checkpoint can make any.
+    pub disk_full: Option<Error>,
     /// The figures that the log keeps.
     pub status: Status,
     /// Why nothing will ever be durable again.
@@ -72,7 +76,8 @@ pub struct Sweep {
 impl State {
     /// Why clients should not write: what they wrote would not become durable.
     pub fn read_only(&self) -> Option<Error> {
-        self.log_failure.clone().or_else(|| self.status.trouble.clone().filter(|_| self.is_held_back))
+        let failing_checkpoints = self.status.trouble.as_ref().filter(|_| self.is_held_back);
+        self.log_failure.as_ref().or(self.disk_full.as_ref()).or(failing_checkpoints).cloned()
     }
 }
 
@@ -141,7 +146,7 @@ impl Shared {
             regions_in_use: state.space.regions().len() as u32,
             clients: state.rings.writers() as u32,
             verbs_executed: self.host.verbs_executed(),
-            trouble: [&state.refusal, &state.log_failure, &state.status.trouble]
+            trouble: [&state.refusal, &state.log_failure, &state.disk_full, &state.status.trouble]
                 .into_iter()
                 .find_map(Clone::clone),
             ..state.status.clone()

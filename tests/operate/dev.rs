@@ -87,6 +87,16 @@ fn it_restarts_each_child_in_place_stops_cleanly_and_reopens() {
 
     assert_refused(&mut command(folder.path(), &["--durability=none"]), 2, &["--durability sync"]);
     assert_refused(&mut command(folder.path(), &["--memory=16MiB"]), 2, &["memserver-", "cannot shrink"]);
+    let (data, aside) = (folder.path().join("data"), folder.path().join("aside"));
+    for (moved, named) in [
+        ("memserver-2/MANIFEST", "memserver-2/MANIFEST"),
+        ("coordinator/MANIFEST", "coordinator/MANIFEST"),
+        ("coordinator", "coordinator/MANIFEST"),
+    ] {
+        fs::rename(data.join(moved), &aside).unwrap();
+        assert_refused(&mut command(folder.path(), &[]), 3, &[named, "missing"]);
+        fs::rename(&aside, data.join(moved)).unwrap();
+    }
     fs::remove_dir_all(folder.path().join("data/memserver-1")).unwrap();
     assert_refused(&mut command(folder.path(), &[]), 3, &["memserver-1 is missing"]);
 }

@@ -13,7 +13,7 @@ const HEADER_BYTES: usize = 40;
 const FRAME_HEADER_BYTES: usize = 32;
 
 #[track_caller]
-fn assert_refuses(cluster: &mut Spawned, role: Role, file: &str, words: &str, case: &str) {
+pub fn assert_refuses(cluster: &mut Spawned, role: Role, file: &str, words: &str, case: &str) {
     let (folder, case) = (cluster.folder(role), format!("{role:?}, {file}, {case}"));
     let before = files(&folder);
     cluster.launch(role);
@@ -60,7 +60,7 @@ fn damage_to_any_file_is_refused() {
         // A server that starts would remove it.
         fs::write(folder.join("region-00009-99999999"), "an orphan").unwrap();
         let needed =
-            files(&folder).into_iter().filter(|(name, _)| name != "wal-spare" && !name.ends_with("99999999"));
+            files(&folder).into_iter().filter(|(name, _)| is_needed(name) && !name.ends_with("99999999"));
         for (name, whole) in needed {
             let (path, foreign) =
                 (folder.join(&name), others.iter().find(|(other, _)| other[..4] == name[..4]).unwrap().1);
@@ -105,11 +105,14 @@ fn a_torn_tail_is_cut_off_and_logged() {
         .map(|role| (role, cluster.folder(role).join(last_segment(&cluster.folder(role)))));
     let segments: Vec<_> = segments.collect();
     let whole_bytes = fs::metadata(&segments[1].1).unwrap().len() as usize;
+    let synced = cluster.folder(Role::Memserver(0)).join("SYNCED");
+    let before_the_sync = fs::read(&synced).unwrap();
     client.put("torn", bytes(0, 1000)).unwrap();
     cluster.kill_all();
     drop(client);
 
-    // The coordinator's last frame is a mere beginning, and the memory server's has lost its end.
+    // The power fails during a sync: the coordinator's frame is a mere beginning, and the memory server's has no end.
+    fs::write(synced, before_the_sync).unwrap();
     let log = fs::read(&segments[0].1).unwrap();
     fs::write(&segments[0].1, [&log, &log[HEADER_BYTES..HEADER_BYTES + 20]].concat()).unwrap();
     fs::write(&segments[1].1, &fs::read(&segments[1].1).unwrap()[..whole_bytes + 500]).unwrap();

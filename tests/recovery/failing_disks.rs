@@ -7,7 +7,7 @@ use std::{fs, io};
 
 use farleaf::{Client, Durability, Error, ErrorKind};
 use farleaf_common::{Disk, File, Folder};
-use farleaf_testkit::{Role, Setup, Spawned, eventually};
+use farleaf_testkit::{Local, Role, Setup, Spawned, eventually};
 use rustix::io::Errno;
 use rustix::process::{Pid, Resource, Rlimit, prlimit};
 
@@ -63,42 +63,61 @@ fn assert_recovered(client: &Client) {
     assert_sound(client);
 }
 
-/// A limit on the size of its files is the one way to fill a process's disk that needs no privilege.
+/// With this limit on the size of its files, the server can write neither its log nor a checkpoint.
 #[test]
-fn a_real_server_whose_log_cannot_grow_takes_no_writes() {
+fn a_real_server_whose_files_cannot_grow_takes_no_writes_until_they_can() {
     for durability in [Durability::Sync, Durability::Buffered] {
         let mut cluster = setup().servers(1).durability(durability).start();
         let (pid, folder) = (Pid::from_raw(cluster.process(SERVER).pid() as i32), cluster.folder(SERVER));
-        let error = assert_nothing_is_acknowledged(
-            || connect(&cluster),
-            durability,
-            || {
-                let log = fs::read(folder.join(last_segment(&folder))).unwrap();
-                let limit = log.iter().rposition(|&byte| byte != 0).map(|last| last as u64 + 50);
-                prlimit(pid, Resource::Fsize, Rlimit { current: limit, maximum: limit }).unwrap();
-            },
-        );
+        let limit = |current| _ = prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+        let error = assert_nothing_is_acknowledged(|| connect(&cluster), durability, || limit(Some(20)));
         assert!(error.to_string().contains(folder.join("wal-").to_str().unwrap()), "{error}");
-        assert!(http_get(&cluster, SERVER, "/ready").starts_with("HTTP/1.1 503"));
+        assert!(!is_ready(&cluster));
+        limit(None);
+        until("readiness", || is_ready(&cluster));
+        assert_recovered(&connect(&cluster));
         cluster.restart(SERVER);
         assert_recovered(&connect(&cluster));
     }
 }
 
-/// Fails one write with `NOSPC`, or one sync with `IO`. A server must not believe the successes after that.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Call {
+    Write,
+    Sync,
+}
+
+/// Fails one call on a log segment. The calls after that succeed.
 #[derive(Clone)]
 struct Fault {
+    call: Call,
     errno: Errno,
     is_due: Arc<AtomicBool>,
 }
 
 impl Fault {
-    fn strike(&self, errno: Errno) -> io::Result<()> {
-        if errno == self.errno && self.is_due.swap(false, SeqCst) { Err(errno.into()) } else { Ok(()) }
+    /// A cluster whose one memory server will meet this fault once it is due.
+    fn start(durability: Durability, call: Call, errno: Errno) -> (Local, Self) {
+        let mut cluster = Setup::new(1, durability).start();
+        let fault = Self { call, errno, is_due: Arc::default() };
+        cluster.stop_memserver(0);
+        let disk = Faulty(fault.clone(), Folder::open(&cluster.folder(Some(0))).unwrap());
+        cluster.start_memserver_on(0, Some(Arc::new(disk))).unwrap();
+        (cluster, fault)
+    }
+
+    fn strike(&self, call: Call) -> io::Result<()> {
+        if call == self.call && self.is_due.swap(false, SeqCst) { Err(self.errno.into()) } else { Ok(()) }
     }
 }
 
 struct Faulty<T>(Fault, T);
+
+impl Faulty<Folder> {
+    fn wrap(&self, name: &str, file: Box<dyn File>) -> Box<dyn File> {
+        if name.starts_with("wal-") { Box::new(Faulty(self.0.clone(), file)) } else { file }
+    }
+}
 
 impl Disk for Faulty<Folder> {
     fn path(&self, name: &str) -> String {
@@ -110,12 +129,11 @@ impl Disk for Faulty<Folder> {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(Faulty(self.0.clone(), self.1.open(name)?)))
+        self.1.open(name).map(|file| self.wrap(name, file))
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
-        let file = self.1.create(name)?;
-        Ok(if name.starts_with("wal-") { Box::new(Faulty(self.0.clone(), file)) } else { file })
+        self.1.create(name).map(|file| self.wrap(name, file))
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -124,6 +142,10 @@ impl Disk for Faulty<Folder> {
 
     fn remove(&self, name: &str) -> io::Result<()> {
         self.1.remove(name)
+    }
+
+    fn allocate(&self, name: &str, bytes: u64) -> io::Result<()> {
+        self.1.allocate(name, bytes)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -141,7 +163,7 @@ impl File for Faulty<Box<dyn File>> {
     }
 
     fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()> {
-        self.0.strike(Errno::NOSPC).and_then(|()| self.1.write_at(offset, from))
+        self.0.strike(Call::Write).and_then(|()| self.1.write_at(offset, from))
     }
 
     fn truncate(&self, bytes: u64) -> io::Result<()> {
@@ -149,19 +171,30 @@ impl File for Faulty<Box<dyn File>> {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.0.strike(Errno::IO).and_then(|()| self.1.sync())
+        self.0.strike(Call::Sync).and_then(|()| self.1.sync())
     }
 }
 
 #[test]
-fn a_full_disk_or_a_failed_sync_is_never_acknowledged() {
+fn a_write_that_found_no_room_is_repeated() {
+    for errno in [Errno::NOSPC, Errno::DQUOT] {
+        let (mut cluster, fault) = Fault::start(Durability::Sync, Call::Write, errno);
+        let client = Client::from(cluster.connect());
+        client.put(key(0), "replaced").unwrap();
+        fault.is_due.store(true, SeqCst);
+        store(&client, &records());
+        assert!(!fault.is_due.load(SeqCst));
+        cluster.start_memserver(0).unwrap();
+        assert_recovered(&cluster.connect().into());
+    }
+}
+
+/// Some file systems report a lack of room only in the sync. It is a failed sync all the same.
+#[test]
+fn a_failed_sync_or_a_write_error_is_final() {
     for durability in [Durability::Sync, Durability::Buffered] {
-        for errno in [Errno::NOSPC, Errno::IO] {
-            let (mut cluster, fault) =
-                (Setup::new(1, durability).start(), Fault { errno, is_due: Arc::default() });
-            cluster.stop_memserver(0);
-            let disk = Faulty(fault.clone(), Folder::open(&cluster.folder(Some(0))).unwrap());
-            cluster.start_memserver_on(0, Some(Arc::new(disk))).unwrap();
+        for (call, errno) in [(Call::Sync, Errno::NOSPC), (Call::Sync, Errno::IO), (Call::Write, Errno::IO)] {
+            let (mut cluster, fault) = Fault::start(durability, call, errno);
             let break_disk = || fault.is_due.store(true, SeqCst);
             let error = assert_nothing_is_acknowledged(|| cluster.connect().into(), durability, break_disk);
             assert!(error.to_string().contains(&io::Error::from(errno).to_string()), "{error}");
@@ -208,7 +241,9 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
     assert!((0..BUDGET_BYTES / 1000).any(|_| hasty.put(key(0), &model[&key(0)]).is_err_and(says_why)));
     let on_disk: u64 = fs::read_dir(&folder)
         .unwrap()
-        .map(|file| file.unwrap().metadata().unwrap())
+        .map(Result::unwrap)
+        .filter(|file| file.file_name() != "RESERVE")
+        .map(|file| file.metadata().unwrap())
         .filter(|file| file.is_file())
         .map(|file| file.len())
         .sum();

@@ -54,7 +54,9 @@ fn write_the_fixture() {
     );
     let cluster = sample::write();
     for role in cluster.roles() {
-        let _ = std::fs::remove_file(cluster.folder(role).join("wal-spare"));
+        for name in files(&cluster.folder(role)).into_keys().filter(|name| !is_needed(name)) {
+            std::fs::remove_file(cluster.folder(role).join(name)).unwrap();
+        }
         copy_folder(&cluster.folder(role), &part_of(&fixture, &cluster, role)).unwrap();
     }
 }

@@ -80,6 +80,11 @@ pub fn files(folder: &Path) -> BTreeMap<String, Vec<u8>> {
     fs::read_dir(folder).unwrap().map(Result::unwrap).map(read).collect()
 }
 
+/// Whether a server needs this file of its folder.
+pub fn is_needed(name: &str) -> bool {
+    !["wal-spare", "RESERVE", "SYNCED"].contains(&name)
+}
+
 /// The name of the segment that the server was writing.
 pub fn last_segment(folder: &Path) -> String {
     let names = fs::read_dir(folder).unwrap().map(|file| file.unwrap().file_name().into_string().unwrap());

@@ -12,7 +12,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use farleaf_common::journal::MANIFEST;
+use farleaf_common::journal::{MANIFEST, is_data_file};
 use farleaf_common::net::Reservation;
 use farleaf_common::{Durability, Folder};
 use farleaf_compute::Options;
@@ -85,7 +85,7 @@ fn child(
     Ok(Child::new(Spec {
         role,
         name: index.map_or(role.to_owned(), |index| format!("{role}-{index}")),
-        has_data: home.is_some_and(|home| home.join(MANIFEST).exists()),
+        has_data: home.is_some_and(|home| has_data(&home)),
         port,
         http,
         arguments,
@@ -108,9 +108,16 @@ fn coordinator_folder(dir: &Path, durable: bool) -> Outcome<PathBuf> {
     let (lasting, scratch) = (dir.join("coordinator"), dir.join("scratch"));
     await_release(if durable { &lasting } else { &scratch });
     if durable {
+        // The coordinator would take an empty folder for a new cluster's.
+        if !has_data(&lasting) && has_data(&memserver_folder(dir, 0)) {
+            return Err(Failure::other(format_args!(
+                "{} is missing, but the memory servers have data; restore it, or use a new --dir",
+                lasting.join(MANIFEST).display()
+            )));
+        }
         return Ok(lasting);
     }
-    if lasting.join(MANIFEST).exists() {
+    if has_data(&lasting) {
         return Err(Failure::usage(format_args!(
             "{} keeps a cluster's data on disk; use --durability sync or buffered, or a new --dir",
             dir.display()
@@ -124,13 +131,19 @@ fn coordinator_folder(dir: &Path, durable: bool) -> Outcome<PathBuf> {
     Ok(scratch)
 }
 
+/// Whether a server has used `folder`. If only some of its files are left, the server will name those it lacks.
+fn has_data(folder: &Path) -> bool {
+    let mut files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.any(|file| file.file_name().to_str().is_some_and(is_data_file))
+}
+
 fn memserver_folder(dir: &Path, index: usize) -> PathBuf {
     dir.join(format!("memserver-{index}"))
 }
 
 /// Every server that has data must run.
 fn count_memservers(plan: &Plan) -> usize {
-    let last = (0..SERVERS_MAX).rfind(|&index| memserver_folder(&plan.dir, index).join(MANIFEST).exists());
+    let last = (0..SERVERS_MAX).rfind(|&index| has_data(&memserver_folder(&plan.dir, index)));
     let count = last.map_or(0, |index| index + 1);
     if count > plan.settings.founders {
         tracing::warn!("{} has data on {count} memory servers, so they all start", plan.dir.display());

@@ -84,7 +84,7 @@ impl Watch {
             return Ok(());
         }
         Err(Failure::other(format_args!(
-            "the cluster has {members} memory servers, but {} is missing or empty; restore it, or use a new --dir",
+            "the cluster has {members} memory servers, but {} is missing or has no MANIFEST; restore it, or use a new --dir",
             self.roster.folder.path(&format!("memserver-{present}"))
         )))
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::{Args, Parser};
-use farleaf_common::{BoxFuture, Disk, Durability, FabricKind, Folder, Result, Settings};
+use farleaf_common::{BoxFuture, Disk, Durability, Error, FabricKind, Folder, Result, Settings};
 use farleaf_compute::Options;
 use farleaf_coordinator::Coordinator;
 use farleaf_layout::Geometry;
@@ -114,6 +114,10 @@ impl CoordinatorArgs {
 }
 
 impl Role for Coordinator {
+    fn trouble(&self) -> Option<Error> {
+        Coordinator::trouble(self)
+    }
+
     fn measure(&self, _: &mut Page) -> std::fmt::Result {
         Ok(())
     }

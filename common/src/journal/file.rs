@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use farleaf_layout::{checksum, word_at};
 
-use super::Owner;
+use super::{Owner, is_segment};
 use crate::{Disk, Error, ErrorKind, File, Result};
 
 /// The version of every file's format, and of the nodes and records inside them.
@@ -27,6 +27,44 @@ pub struct Identity {
     pub cluster: u64,
     /// Drawn at random when the folder is first used.
     pub owner: u64,
+}
+
+/// Why a write to a data folder failed, and so whether it may be tried again.
+#[derive(Debug)]
+pub enum WriteError {
+    /// There was no room. Nothing that was written before is affected, so the write may be repeated.
+    Full(Error),
+    /// Anything else, including every failed sync. The kernel may have dropped the pages that it could not
+    /// write, and a later sync would succeed without them. So the file must not be written again.
+    Failed(Error),
+}
+
+impl WriteError {
+    /// Classifies the error of a call that creates or writes a file. It must not be used for a sync.
+    pub(super) fn of_write(path: &str, error: &io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded | io::ErrorKind::FileTooLarge => {
+                Self::Full(
+                    ErrorKind::Storage.because(format_args!(
+                        "the disk has no room for {path}: {error}; free some space on it"
+                    )),
+                )
+            }
+            _ => Self::Failed(storage_error(path, error)),
+        }
+    }
+}
+
+impl From<Error> for WriteError {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+impl From<WriteError> for Error {
+    fn from((WriteError::Full(error) | WriteError::Failed(error)): WriteError) -> Self {
+        error
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -55,12 +93,31 @@ pub(super) struct Files {
 }
 
 impl Files {
+    /// The error for a file that has lost some of its bytes.
     pub fn damaged(&self, name: &str, why: impl Display) -> Error {
+        let error = self.unusable(name, why);
+        if !is_segment(name) {
+            return error;
+        }
+        let path = self.disk.path(name);
+        ErrorKind::Corrupt.because(format_args!(
+            "{error}, or give up the writes from the damage on with `farleaf accept-loss {path}`"
+        ))
+    }
+
+    /// The error for a file whose contents make no sense. Only a backup helps.
+    pub fn unusable(&self, name: &str, why: impl Display) -> Error {
         let path = self.disk.path(name);
         ErrorKind::Corrupt
             .because(format_args!("{path} is damaged: {why}; restore this folder from a backup"))
     }
 
+    /// The error of a call that creates or writes a file.
+    pub fn write_failed(&self, name: &str, error: io::Error) -> WriteError {
+        WriteError::of_write(&self.disk.path(name), &error)
+    }
+
+    /// The error of any other call.
     pub fn failed(&self, name: &str, error: io::Error) -> Error {
         match error.kind() {
             io::ErrorKind::NotFound => self.damaged(name, "the file is missing"),
@@ -137,16 +194,18 @@ impl Files {
     }
 
     /// Writes and syncs a file, and returns the body's check.
-    pub fn write_whole(&self, name: &str, kind: Kind, body: &[u8]) -> Result<u64> {
+    pub fn write_whole(&self, name: &str, kind: Kind, body: &[u8]) -> Result<u64, WriteError> {
         let check = checksum(body, self.owner());
         let write = || {
             let file = self.disk.create(name)?;
             file.write_at(0, &self.header(kind))?;
             file.write_at(HEADER_BYTES as u64, body)?;
             file.write_at((HEADER_BYTES + body.len()) as u64, &check.to_le_bytes())?;
-            file.sync()
+            Ok(file)
         };
-        write().map(|()| check).map_err(|error| self.failed(name, error))
+        let file = write().map_err(|error| self.write_failed(name, error))?;
+        file.sync().map_err(|error| self.failed(name, error))?;
+        Ok(check)
     }
 }
 

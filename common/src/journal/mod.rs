@@ -8,6 +8,9 @@
 //! and the reading methods first, then [`Journal::start`].
 
 mod file;
+mod loss;
+mod reserve;
+mod synced;
 mod wal;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,8 +20,11 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-pub use self::file::{FORMAT_VERSION, Identity};
+pub use self::file::{FORMAT_VERSION, Identity, WriteError};
 use self::file::{Files, Kind};
+pub use self::loss::Loss;
+pub use self::reserve::Reserve;
+use self::synced::{SYNCED, SyncedFile, SyncedLength};
 pub use self::wal::{Frame, Wal};
 use crate::{Disk, ErrorKind, Mark, Result};
 
@@ -34,6 +40,16 @@ pub enum Owner {
     Coordinator,
     /// A memory server.
     Memserver,
+}
+
+impl Owner {
+    /// Whose folder this is, judging by its manifest. If that is unreadable, [`Journal::load`] will say why.
+    pub fn of(disk: Arc<dyn Disk>) -> Self {
+        match (Files { disk, identity: None }).open(MANIFEST, Kind::Manifest(Self::Coordinator)) {
+            Ok(_) => Self::Coordinator,
+            Err(_) => Self::Memserver,
+        }
+    }
 }
 
 /// A checkpoint file, as a manifest names it.
@@ -67,8 +83,17 @@ fn file_name(key: u32, file: FileRef) -> String {
     format!("region-{key:05}-{:08}", file.number)
 }
 
-fn is_ours(name: &str) -> bool {
-    name.starts_with("wal-") || name.starts_with("region-")
+fn is_segment(name: &str) -> bool {
+    name.starts_with("wal-")
+}
+
+fn is_segment_or_checkpoint(name: &str) -> bool {
+    is_segment(name) || name.starts_with("region-")
+}
+
+/// Whether a file of this name shows that a server has used the folder.
+pub fn is_data_file(name: &str) -> bool {
+    name == MANIFEST || name == SYNCED || is_segment_or_checkpoint(name)
 }
 
 fn encode(value: &impl Serialize) -> Vec<u8> {
@@ -80,6 +105,8 @@ pub struct Journal {
     files: Files,
     kind: Kind,
     manifest: Manifest,
+    /// What the file `SYNCED` said when the folder was loaded.
+    synced: Option<SyncedLength>,
     /// The last segment that was replayed, and its last frame.
     tail: Option<(u64, Range<u64>)>,
     has_spare: bool,
@@ -92,15 +119,26 @@ impl Journal {
     pub fn load(disk: Arc<dyn Disk>, owner: Owner) -> Result<Option<Self>> {
         let (mut files, kind) = (Files { disk, identity: None }, Kind::Manifest(owner));
         let names = files.list()?;
-        if !names.iter().any(|name| name == MANIFEST || is_ours(name)) {
+        if !names.iter().any(|name| is_data_file(name)) {
             return Ok(None);
         }
         // A killed process leaves unsynced renames in the page cache. Whatever is read now must outlast a crash.
         files.sync_folder()?;
         let (identity, body, _) = files.read_whole(MANIFEST, kind)?;
         files.identity = Some(identity);
-        let manifest = postcard::from_bytes(&body).map_err(|error| files.damaged(MANIFEST, error))?;
-        Ok(Some(Self { files, kind, manifest, tail: None, has_spare: false, in_doubt: false }))
+        let manifest: Manifest =
+            postcard::from_bytes(&body).map_err(|error| files.damaged(MANIFEST, error))?;
+        let synced = SyncedLength::read(&files)?;
+        // The newer segment would otherwise be removed as an orphan.
+        if let Some(SyncedLength { segment, .. }) =
+            synced.filter(|synced| synced.segment > manifest.next_number)
+        {
+            return Err(files.damaged(
+                MANIFEST,
+                format_args!("it is older than {}, which {SYNCED} says was written", segment_name(segment)),
+            ));
+        }
+        Ok(Some(Self { files, kind, manifest, synced, tail: None, has_spare: false, in_doubt: false }))
     }
 
     /// Marks an unused folder as belonging to `identity`.
@@ -115,6 +153,7 @@ impl Journal {
             files,
             kind: Kind::Manifest(owner),
             manifest: Manifest::default(),
+            synced: None,
             tail: None,
             has_spare: false,
             in_doubt: false,
@@ -171,6 +210,12 @@ impl Journal {
         }
     }
 
+    /// The size of each of the checkpoint's files. One that cannot be opened counts as empty.
+    pub fn file_sizes(&self) -> BTreeMap<u32, u64> {
+        let size = |key, file| self.files.disk.open(&file_name(key, file))?.bytes();
+        self.files().iter().map(|(&key, &file)| (key, size(key, file).unwrap_or(0))).collect()
+    }
+
     /// Frees the page cache of a checkpoint file that is about to be replaced, so that the new one can have it.
     pub fn evict_file(&self, key: u32, file: FileRef) {
         if let Ok(file) = self.files.disk.open(&file_name(key, file)) {
@@ -179,7 +224,7 @@ impl Journal {
     }
 
     /// Writes and syncs a checkpoint file. It is an orphan until [`Self::commit_checkpoint`] names it.
-    pub fn write_file(&mut self, key: u32, body: &[u8]) -> Result<FileRef> {
+    pub fn write_file(&mut self, key: u32, body: &[u8]) -> Result<FileRef, WriteError> {
         let mut file = FileRef { number: self.take_number(), check: 0 };
         file.check = self.files.write_whole(&file_name(key, file), Kind::Checkpoint, body)?;
         Ok(file)
@@ -188,7 +233,7 @@ impl Journal {
     /// Hands `apply` every frame of the log, and notes where the last segment really ends.
     pub fn replay(&mut self, mut apply: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
         for segment in &mut self.manifest.segments {
-            let last_frame = wal::read(&self.files, *segment, &mut apply)?;
+            let last_frame = wal::read(&self.files, *segment, self.synced, &mut apply)?;
             segment.sealed_bytes = Some(last_frame.end);
             self.tail = Some((segment.number, last_frame));
         }
@@ -197,7 +242,7 @@ impl Journal {
 
     /// Hands `apply` every frame of the segments that a checkpoint is to replace.
     pub fn read_sealed(&self, mut apply: impl FnMut(&[u8]) -> Result<(), String>) -> Result<()> {
-        self.sealed().try_for_each(|segment| wal::read(&self.files, segment, &mut apply).map(drop))
+        self.sealed().try_for_each(|segment| wal::read(&self.files, segment, None, &mut apply).map(drop))
     }
 
     fn sealed(&self) -> impl Iterator<Item = Segment> {
@@ -210,37 +255,83 @@ impl Journal {
     }
 
     /// After [`Self::replay`]: makes what was replayed durable, removes orphans and opens a new segment.
-    pub fn start(&mut self) -> Result<Wal> {
+    ///
+    /// The reserve is empty. An earlier run's is released first, so that a server can start on a full disk.
+    pub fn start(&mut self) -> Result<(Wal, Reserve)> {
+        let mut reserve = Reserve::new(self.files.disk.clone());
+        reserve.release();
         if let Some((number, last_frame)) = self.tail.take() {
             wal::cut(&self.files, &segment_name(number), last_frame)?;
         }
         for _ in 0..self.remove_orphans()? {
             Mark::OrphanRemoved.hit();
         }
-        self.open_segment()
+        let synced = SyncedFile::open(&self.files)?;
+        Ok((self.open_segment(None, synced)?, reserve))
     }
 
-    /// Seals the segment that `wal` writes, and points it at a new one. After an error, `wal` is unusable.
-    pub fn rotate(&mut self, wal: &mut Wal) -> Result<()> {
-        if let Some(last) = self.manifest.segments.last_mut() {
-            last.sealed_bytes = Some(wal.bytes());
+    /// Seals the segment that `wal` writes, and points it at a new one.
+    ///
+    /// After [`WriteError::Full`], `wal` goes on in its old segment. After any other error it is unusable.
+    pub fn rotate(&mut self, wal: &mut Wal) -> Result<(), WriteError> {
+        match self.open_segment(Some(wal.bytes()), wal.synced.clone()) {
+            Ok(new) => *wal = new,
+            Err(full @ WriteError::Full(_)) => {
+                // The next checkpoint removes the unfinished segment if this cannot.
+                let _ = self.remove_orphans();
+                return Err(full);
+            }
+            Err(failed) => return Err(failed),
         }
-        *wal = self.open_segment()?;
         Ok(())
     }
 
-    fn open_segment(&mut self) -> Result<Wal> {
+    /// Adds a segment to the manifest. In the same step it seals the last one at `seal_at`, if that is given.
+    fn open_segment(&mut self, seal_at: Option<u64>, synced: SyncedFile) -> Result<Wal, WriteError> {
         let number = self.take_number();
         let spare = std::mem::take(&mut self.has_spare).then_some(SPARE);
-        let wal = Wal::create(&self.files, number, spare)?;
+        let wal = Wal::create(&self.files, number, spare, synced)?;
         let mut manifest = self.manifest.clone();
+        if let Some(last) = manifest.segments.last_mut() {
+            last.sealed_bytes = last.sealed_bytes.or(seal_at);
+        }
         manifest.segments.push(Segment { number, sealed_bytes: None });
         self.commit(manifest)?;
         Ok(wal)
     }
 
+    /// Whether an old segment is kept, to be recycled as the next one.
+    pub fn has_spare(&self) -> bool {
+        self.has_spare
+    }
+
+    /// Removes that segment, to free its space.
+    pub fn remove_spare(&mut self) {
+        // If it stays, it is an orphan.
+        if std::mem::take(&mut self.has_spare) {
+            let _ = self.files.disk.remove(SPARE);
+        }
+    }
+
+    /// Replaces or removes one checkpoint file and keeps the log, so that the old file's space is free at once.
+    ///
+    /// Recovery will apply the sealed segments to a file that holds their changes already. The caller's frames
+    /// must give the same result when they are applied twice.
+    pub fn replace_file(&mut self, key: u32, file: Option<FileRef>) -> Result<(), WriteError> {
+        let mut manifest = self.manifest.clone();
+        manifest.files.remove(&key);
+        manifest.files.extend(file.map(|file| (key, file)));
+        self.commit(manifest)?;
+        self.remove_orphans()?;
+        Ok(())
+    }
+
     /// Replaces the sealed segments with `files` and `state`, in one step.
-    pub fn commit_checkpoint(&mut self, files: BTreeMap<u32, FileRef>, state: &impl Serialize) -> Result<()> {
+    pub fn commit_checkpoint(
+        &mut self,
+        files: BTreeMap<u32, FileRef>,
+        state: &impl Serialize,
+    ) -> Result<(), WriteError> {
         let (sealed, segments): (Vec<_>, _) =
             self.manifest.segments.iter().partition(|segment| segment.sealed_bytes.is_some());
         self.commit(Manifest {
@@ -253,7 +344,8 @@ impl Journal {
         if let Some(Segment { number, .. }) = sealed.last() {
             self.has_spare = self.files.disk.rename(&segment_name(*number), SPARE).is_ok();
         }
-        self.remove_orphans().map(drop)
+        self.remove_orphans()?;
+        Ok(())
     }
 
     /// Removes the files of a checkpoint that failed.
@@ -269,8 +361,12 @@ impl Journal {
         self.manifest.next_number
     }
 
-    fn commit(&mut self, manifest: Manifest) -> Result<()> {
-        self.files.write_whole(NEW_MANIFEST, self.kind, &encode(&manifest))?;
+    fn commit(&mut self, manifest: Manifest) -> Result<(), WriteError> {
+        if let Err(error) = self.files.write_whole(NEW_MANIFEST, self.kind, &encode(&manifest)) {
+            // The part that was written may be large, and hold the last free space.
+            let _ = self.files.disk.remove(NEW_MANIFEST);
+            return Err(error);
+        }
         // The names of new files must be durable before a manifest that needs them can be.
         self.files.sync_folder()?;
         self.in_doubt = true;
@@ -281,7 +377,8 @@ impl Journal {
     }
 
     fn remove_orphans(&self) -> Result<usize> {
-        let mut orphans: BTreeSet<_> = self.files.list()?.into_iter().filter(|name| is_ours(name)).collect();
+        let mut orphans: BTreeSet<_> =
+            self.files.list()?.into_iter().filter(|name| is_segment_or_checkpoint(name)).collect();
         let segments = self.manifest.segments.iter().map(|segment| segment_name(segment.number));
         let files = self.manifest.files.iter().map(|(&key, &file)| file_name(key, file));
         for name in segments.chain(files).chain(self.has_spare.then(|| SPARE.to_owned())) {

@@ -1,19 +1,24 @@
-//! Log segments: a header, then frames, each written and synced before the next begins.
+//! Log segments: a header, then frames. Each frame is written and synced before the next begins.
 //!
 //! ```text
 //! 0 marker | 8 length | 16 check of the payload | 24 check of the above and the offset | 32 payload, padding
 //! ```
 //!
-//! The marker is drawn from the folder and the segment's number, so the old frames of a recycled file
-//! are noise. Only the last frame can be torn: a bad frame with a good one after it is damage.
+//! The marker is derived from the folder's id and the segment's number. So when a file is recycled, the frames
+//! of its earlier use are not mistaken for new ones.
+//!
+//! A crash can tear only the frame that was being written, which nobody has been told about. So a bad or missing
+//! frame is damage if the segment is known to have gone on: the manifest has sealed it at a greater length, the
+//! file `SYNCED` gives a greater length, or a good frame follows. Otherwise it is a torn tail, and is cut off.
 
 use std::ops::Range;
 
 use farleaf_layout::{checksum, mix, round_to_word, word_at};
 
-use super::file::{Files, HEADER_BYTES, Kind, storage_error};
+use super::file::{Files, HEADER_BYTES, Kind, WriteError, storage_error};
+use super::synced::{SyncedFile, SyncedLength};
 use super::{Segment, segment_name};
-use crate::{File, Mark, Result};
+use crate::{Bug, File, Mark, Result};
 
 const FRAME_HEADER_BYTES: usize = 32;
 const ZEROS_MAX: u64 = 1 << 20;
@@ -56,13 +61,23 @@ impl Frame {
 pub struct Wal {
     file: Box<dyn File>,
     path: String,
+    number: u64,
     marker: u64,
+    /// Where the next frame goes.
     end: u64,
+    /// The size of the file, which zeros or an earlier use can make larger than `end`.
     file_bytes: u64,
+    pub(super) synced: SyncedFile,
 }
 
 impl Wal {
-    pub(super) fn create(files: &Files, number: u64, spare: Option<&str>) -> Result<Self> {
+    /// Starts segment `number`, in the file `spare` if there is one.
+    pub(super) fn create(
+        files: &Files,
+        number: u64,
+        spare: Option<&str>,
+        synced: SyncedFile,
+    ) -> Result<Self, WriteError> {
         let name = segment_name(number);
         let create = || {
             let file = match spare {
@@ -70,17 +85,12 @@ impl Wal {
                 None => files.disk.create(&name)?,
             };
             file.write_at(0, &files.header(Kind::Wal))?;
-            file.sync()?;
             Ok((file.bytes()?, file))
         };
-        let (file_bytes, file) = create().map_err(|error| files.failed(&name, error))?;
-        Ok(Self {
-            file,
-            path: files.disk.path(&name),
-            marker: marker(files, number),
-            end: HEADER_BYTES as u64,
-            file_bytes,
-        })
+        let (file_bytes, file) = create().map_err(|error| files.write_failed(&name, error))?;
+        file.sync().map_err(|error| files.failed(&name, error))?;
+        let (path, marker) = (files.disk.path(&name), marker(files, number));
+        Ok(Self { file, path, number, marker, end: HEADER_BYTES as u64, file_bytes, synced })
     }
 
     /// How long the segment is.
@@ -95,25 +105,55 @@ impl Wal {
 
     /// Writes, syncs and empties `frame`.
     ///
-    /// After an error the log must not be used again: the kernel may have dropped the unwritten pages,
-    /// and a later sync would succeed without them.
-    pub fn append(&mut self, frame: &mut Frame) -> Result<()> {
+    /// After [`WriteError::Full`] the frame is unchanged, and it is the only one that may be appended next. After
+    /// any other error the log must not be used again.
+    pub fn append(&mut self, frame: &mut Frame) -> Result<(), WriteError> {
+        let end = self.write(frame)?;
+        let length = SyncedLength { segment: self.number, bytes: end };
+        if Bug::LengthBeforeSync.is_on() {
+            let _ = self.synced.write(length);
+        }
+        self.file.sync().map_err(|error| storage_error(&self.path, &error))?;
+        // If this fails, the file keeps an earlier length or none, and neither is a false claim.
+        let _ = self.synced.write(length);
+        self.end = end;
+        frame.clear();
+        Ok(())
+    }
+
+    /// Writes `frame` without syncing it, and returns where it ends.
+    fn write(&mut self, frame: &mut Frame) -> Result<u64, WriteError> {
         let payload = frame.payload();
         let words = [self.marker, payload.len() as u64, checksum(payload, self.marker)];
         let bytes = &mut frame.0;
         bytes[..24].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
         let check = checksum(&bytes[..24], self.end);
         bytes[24..32].copy_from_slice(&check.to_le_bytes());
-        let len = round_to_word(bytes.len());
+        let (unpadded, len) = (bytes.len(), round_to_word(bytes.len()));
         let (end, zeros) = (self.end + len as u64, (self.end / 8).min(ZEROS_MAX) as usize);
-        // A sync that makes the file longer takes twice the time, so small frames have zeros laid ahead of them.
-        let lays_zeros = end > self.file_bytes && zeros > FRAMES_AHEAD_MIN * len;
-        bytes.resize(len + if lays_zeros { zeros } else { 0 }, 0);
-        let written = self.file.write_at(self.end, bytes).and_then(|()| self.file.sync());
-        written.map_err(|error| storage_error(&self.path, &error))?;
-        (self.file_bytes, self.end) = (self.file_bytes.max(self.end + bytes.len() as u64), end);
-        frame.clear();
-        Ok(())
+        let mut write = |len: usize| {
+            bytes.resize(len, 0);
+            let written = self.file.write_at(self.end, bytes);
+            bytes.truncate(unpadded);
+            written.map(|()| len as u64).map_err(|error| WriteError::of_write(&self.path, &error))
+        };
+        // A sync that makes the file longer takes twice the time, so zeros are written ahead of small frames.
+        let writes_zeros = end > self.file_bytes && zeros > FRAMES_AHEAD_MIN * len;
+        let written = match write(len + if writes_zeros { zeros } else { 0 }) {
+            // The frame alone may still fit.
+            Err(WriteError::Full(_)) if writes_zeros => write(len)?,
+            written => written?,
+        };
+        self.file_bytes = self.file_bytes.max(self.end + written);
+        Ok(end)
+    }
+
+    /// For a clean shutdown: makes the record of the log's length durable too. Appending may still go on.
+    pub fn sync_length(&self) {
+        let length = SyncedLength { segment: self.number, bytes: self.end };
+        if let Err(error) = self.synced.write(length).and_then(|()| self.synced.sync()) {
+            tracing::warn!(file = self.path, %error, "the log is durable, but its length cannot be recorded");
+        }
     }
 }
 
@@ -165,12 +205,21 @@ impl Reader {
     }
 }
 
-/// Hands `apply` every frame of a segment, and returns where the last one starts and ends.
-pub(super) fn read(
+/// What reading a segment found.
+pub(super) struct Scan {
+    /// The last frame of the unbroken run from the segment's start. It is empty if there is none.
+    pub last_frame: Range<u64>,
+    /// Why the segment should have gone on, if it should.
+    pub damage: Option<String>,
+}
+
+/// Hands `apply` the frames of a segment, up to the first that is not whole.
+pub(super) fn scan(
     files: &Files,
     segment: Segment,
+    synced: Option<SyncedLength>,
     apply: &mut impl FnMut(&[u8]) -> Result<(), String>,
-) -> Result<Range<u64>> {
+) -> Result<Scan> {
     let name = segment_name(segment.number);
     let failed = |error| files.failed(&name, error);
     let (file, _, bytes) = files.open(&name, Kind::Wal)?;
@@ -180,18 +229,31 @@ pub(super) fn read(
     let mut last = offset;
     while reader.frame_at(offset, &mut payload).map_err(failed)? {
         last = offset;
-        apply(&payload).map_err(|why| files.damaged(&name, format_args!("at byte {offset}, {why}")))?;
+        apply(&payload).map_err(|why| files.unusable(&name, format_args!("at byte {offset}, {why}")))?;
         offset += (FRAME_HEADER_BYTES + round_to_word(payload.len())) as u64;
     }
-    let whole = match segment.sealed_bytes {
-        Some(sealed) => offset == sealed,
-        None => !reader.has_frame_after(offset).map_err(failed)?,
+    let synced_bytes = synced.filter(|synced| synced.segment == segment.number).map(|synced| synced.bytes);
+    let evidence = match (segment.sealed_bytes, synced_bytes) {
+        (Some(sealed), _) => (offset != sealed).then(|| format!("the segment was sealed at byte {sealed}")),
+        (None, Some(synced)) if offset < synced => {
+            Some(format!("the segment was synced up to byte {synced}"))
+        }
+        (None, _) => reader.has_frame_after(offset).map_err(failed)?.then(|| "a later frame is".to_owned()),
     };
-    if whole {
-        Ok(last..offset)
-    } else {
-        Err(files.damaged(&name, format_args!("the frame at byte {offset} is not whole")))
-    }
+    let damage =
+        evidence.map(|evidence| format!("the frame at byte {offset} is not whole, although {evidence}"));
+    Ok(Scan { last_frame: last..offset, damage })
+}
+
+/// Like [`scan`], but damage is an error. Returns where the last frame starts and ends.
+pub(super) fn read(
+    files: &Files,
+    segment: Segment,
+    synced: Option<SyncedLength>,
+    apply: &mut impl FnMut(&[u8]) -> Result<(), String>,
+) -> Result<Range<u64>> {
+    let Scan { last_frame, damage } = scan(files, segment, synced, apply)?;
+    damage.map_or(Ok(last_frame), |why| Err(files.damaged(&segment_name(segment.number), why)))
 }
 
 /// Cuts a segment after its last whole frame, and makes that frame durable.

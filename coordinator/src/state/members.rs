@@ -95,7 +95,7 @@ impl MemberState {
         leaving
     }
 
-    fn free_regions(&self) -> impl Iterator<Item = u32> {
+    pub fn free_regions(&self) -> impl Iterator<Item = u32> {
         (0..self.regions).filter(|region| !self.in_use.contains_key(region))
     }
 }

@@ -93,6 +93,24 @@ impl State {
         self.epoch
     }
 
+    /// Makes a state that has lost the end of its log safe to use beside memory servers that have not.
+    pub fn allow_for_lost_changes(&mut self) {
+        // Stored nodes may carry epochs and tree ids that the lost changes gave out. No log holds this many.
+        const SKIPPED: u64 = 1 << 32;
+        self.record(Change::Epoch(self.epoch + SKIPPED));
+        let tree = TreeId(self.last_tree + SKIPPED);
+        self.record(Change::TreeBegun(tree));
+        self.record(Change::TreeForgotten(tree));
+        // Any free region may have been lent since, and hold nodes or extents. Each server returns those of its
+        // regions that it finds empty.
+        for index in 0..self.members.len() {
+            for region in Vec::from_iter(self.members[index].free_regions()) {
+                let server = ServerId(index as u16);
+                self.record(Change::Region { server, region, usage: Some(RegionUse::Allocator) });
+            }
+        }
+    }
+
     pub fn statistics(&self) -> Statistics {
         Statistics {
             objects: self.objects.len() as u64,

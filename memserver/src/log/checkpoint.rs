@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use farleaf_common::journal::Journal;
+use farleaf_common::journal::{Journal, WriteError};
 use farleaf_common::{ErrorKind, Mark, Result};
 use farleaf_fabric::Memory;
 use farleaf_layout::REGION_BYTES;
@@ -14,15 +14,28 @@ use super::image::{Image, read_frame};
 const REGIONS_PER_PASS_MIN: usize = 16;
 const PASSES_MAX: usize = 8;
 
-pub fn run(journal: &mut Journal, data_bytes: u64) -> Result<()> {
-    fold(journal, data_bytes).inspect(|()| Mark::Checkpoint.hit()).inspect_err(|_| {
+/// When a checkpoint replaces the old region files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// All in one step, at the end. The disk must have room for a second copy of every changed region.
+    Normal,
+    /// Each as soon as its successor is written. That takes more syncs, but room for only one second copy.
+    ///
+    /// After a crash in between, the log is replayed over files that hold its changes already. That is harmless,
+    /// because each operation sets bytes or an allocation to a value and never reads what was there.
+    LowSpace,
+}
+
+/// Replaces the sealed segments with new region files. After an error the folder still holds everything.
+pub fn run(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteError> {
+    fold(journal, data_bytes, mode).inspect(|()| Mark::Checkpoint.hit()).inspect_err(|_| {
         if let Err(error) = journal.abandon_checkpoint() {
             tracing::warn!(%error, "cannot remove the files of a failed checkpoint");
         }
     })
 }
 
-fn fold(journal: &mut Journal, data_bytes: u64) -> Result<()> {
+fn fold(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteError> {
     let (mut ring_end, mut changed): (u64, _) = (journal.state()?, BTreeSet::new());
     journal.read_sealed(|frame| {
         ring_end = ring_end.max(read_frame(frame, data_bytes, |region, _| _ = changed.insert(region))?);
@@ -56,9 +69,16 @@ fn fold(journal: &mut Journal, data_bytes: u64) -> Result<()> {
                 image.erase(region);
                 files.insert(region, journal.write_file(region, &body)?);
             }
+            if mode == Mode::LowSpace {
+                journal.replace_file(region, files.get(&region).copied())?;
+            }
         }
     }
-    journal.commit_checkpoint(files, &ring_end)
+    journal.commit_checkpoint(files, &ring_end)?;
+    if mode == Mode::LowSpace {
+        journal.remove_spare();
+    }
+    Ok(())
 }
 
 /// Every pass uses the same memory, since faulting it in costs more than filling it.

@@ -13,13 +13,18 @@ use farleaf_common::journal::Frame;
 use farleaf_fabric::Memory;
 use farleaf_layout::{Allocation, Op, Ops, REGION_BYTES};
 
-const PAGE_BYTES: usize = 4096;
+pub const PAGE_BYTES: usize = 4096;
 const PAGES: usize = REGION_BYTES as usize / PAGE_BYTES;
 
-type PageBits = [u8; PAGES / 8];
+pub type PageBits = [u8; PAGES / 8];
 
 pub fn end_frame(frame: &mut Frame, ring_end: u64) {
     frame.extend(&ring_end.to_le_bytes());
+}
+
+/// The operations of a frame that [`end_frame`] has ended.
+pub fn frame_ops(frame: &Frame) -> &[u8] {
+    &frame.payload()[..frame.payload().len() - size_of::<u64>()]
 }
 
 /// Hands `each` a frame's operations with their regions, and returns the ring position at its end.
@@ -48,7 +53,7 @@ pub struct Image<'a> {
     /// How far below its place in the server's memory each byte is kept.
     shift: u64,
     /// The pages that may hold something, for each region that has contents.
-    written: BTreeMap<u32, Box<PageBits>>,
+    pub written: BTreeMap<u32, Box<PageBits>>,
     pub allocations: BTreeMap<u64, Allocation>,
 }
 

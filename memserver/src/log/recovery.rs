@@ -1,15 +1,18 @@
 //! Filling a new server's memory: the checkpoint, then the log.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use farleaf_common::journal::{Frame, Journal, Wal};
+use farleaf_common::journal::{Frame, Journal, Loss, MANIFEST, Owner};
 use farleaf_common::protocol::coordinator::{Cluster, Joined};
-use farleaf_common::{ErrorKind, Result};
+use farleaf_common::{Disk, ErrorKind, Result};
 use farleaf_fabric::Memory;
 use farleaf_layout::{
     Allocation, NodeRef, RecordWriter, Rewrite, ServerId, Shape, Stamp, TreeId, write_node,
 };
 
+use super::disk::OpenFolder;
+use super::footprint::Footprint;
 use super::image::{Image, end_frame, read_frame};
 use crate::space::Space;
 
@@ -19,7 +22,7 @@ pub struct Recovered {
     pub floor: u64,
     /// Whether an earlier run left anything.
     pub had_data: bool,
-    pub files: Option<(Journal, Wal)>,
+    pub folder: Option<OpenFolder>,
 }
 
 /// The folder is changed only after all of it has been read and found whole.
@@ -50,11 +53,20 @@ pub fn recover(
     }
     let space = space_of(joined, image.allocations)?;
 
-    let files = journal.map(|mut journal| {
-        let mut wal = journal.start()?;
-        first_frame.iter_mut().try_for_each(|frame| wal.append(frame)).map(|()| (journal, wal))
+    let folder = journal.map(|journal| {
+        OpenFolder::start(journal, Footprint::new(data_bytes, image.written), first_frame.as_mut())
     });
-    Ok(Recovered { space, floor: ring_end + 8, had_data, files: files.transpose()? })
+    Ok(Recovered { space, floor: ring_end + 8, had_data, folder: folder.transpose()? })
+}
+
+/// Gives up the log of a stopped server from its first damage on, which must be in the file `segment`.
+///
+/// It blocks. The folder changes in one atomic step.
+pub fn accept_loss(disk: Arc<dyn Disk>, segment: &str) -> Result<Loss> {
+    let missing = ErrorKind::InvalidInput.because(format_args!("{} is missing", disk.path(MANIFEST)));
+    let mut journal = Journal::load(disk, Owner::Memserver)?.ok_or(missing)?;
+    let loss = journal.cut_at_damage(segment)?;
+    journal.commit_loss().map(|()| loss)
 }
 
 fn space_of(joined: &Joined, allocations: BTreeMap<u64, Allocation>) -> Result<Space> {

@@ -120,7 +120,9 @@ impl Cluster {
             let (cluster, own) = (self.clone(), machine.clone());
             live(process, async move {
                 let Err(error) = cluster.serve(&own, process).await else { return };
-                let is_fair = error.kind() == ErrorKind::Storage && own.drive.errors() > 0;
+                // A full disk may keep a server from starting, but must not stop one that runs.
+                let excuses = if own.is_ready.get() { own.drive.failed_syncs() } else { own.drive.errors() };
+                let is_fair = error.kind() == ErrorKind::Storage && excuses > 0;
                 require!(is_fair, "the server has stopped: {error:?}");
             })
             .await;

@@ -203,14 +203,15 @@ impl Nemesis {
         self.repaired.set(self.repaired.get().max(until));
     }
 
-    /// An operator mends the disk after a while, and restarts a server that met the trouble.
+    /// An operator mends the disk after a while, and restarts a server whose sync has failed.
+    /// After a full disk, a server must resume by itself.
     fn spoil(&self, machine: Rc<Machine>, trouble: Trouble) {
-        let (errors, until) = (machine.drive.errors(), clock::now() + spread(self.cluster.lease()));
+        let (errors, until) = (machine.drive.failed_syncs(), clock::now() + spread(self.cluster.lease()));
         let repaired = until + spread(self.cluster.lease() / 2);
         machine.drive.suffer(trouble, until);
         self.repaired.set(self.repaired.get().max(repaired));
         executor::at(repaired, move || {
-            if machine.drive.errors() > errors {
+            if machine.drive.failed_syncs() > errors {
                 machine.process.get().kill(chance(0.2));
             }
         });

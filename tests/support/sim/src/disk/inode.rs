@@ -10,6 +10,8 @@ enum Change {
 #[derive(Default)]
 pub struct Inode {
     pub cached: Vec<u8>,
+    /// Space that the file holds without any contents.
+    pub allocated: usize,
     stored: Vec<u8>,
     dirty: Vec<Change>,
 }
@@ -22,6 +24,10 @@ fn write(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
 }
 
 impl Inode {
+    pub fn disk_bytes(&self) -> usize {
+        self.cached.len() + self.allocated
+    }
+
     pub fn write(&mut self, offset: usize, bytes: &[u8]) {
         write(&mut self.cached, offset, bytes);
         self.dirty.push(Change::Write { offset, bytes: bytes.to_vec() });

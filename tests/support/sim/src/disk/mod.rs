@@ -36,7 +36,7 @@ impl Naming {
 /// What is wrong with a disk for a while.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Trouble {
-    /// Files cannot be created, or grow.
+    /// Files can be created, or grow, only in the space that others have given up since.
     Full,
     /// Syncs fail.
     Failing,
@@ -48,11 +48,16 @@ struct Folder {
     stored: Names,
     dirty: Vec<Naming>,
     trouble: Option<(Trouble, Nanos)>,
+    /// What has been freed since the disk became full.
+    room: usize,
     errors: u64,
+    failed_syncs: u64,
 }
 
 impl Folder {
     fn name(&mut self, from: Option<&str>, to: Option<&str>, inode: Arc<Mutex<Inode>>) {
+        let unlinked = self.cached.get(to.or(from).unwrap_or_default());
+        self.room += unlinked.map_or(0, |inode| inode.lock().disk_bytes());
         let naming = Naming { from: from.map(str::to_owned), to: to.map(str::to_owned), inode };
         naming.apply(&mut self.cached);
         self.dirty.push(naming);
@@ -62,11 +67,20 @@ impl Folder {
         self.cached.get(name).cloned().ok_or(io::ErrorKind::NotFound.into())
     }
 
+    fn take_room(&mut self, bytes: usize) -> io::Result<()> {
+        match self.room.checked_sub(bytes) {
+            Some(left) => self.room = left,
+            None => self.refuse_if(Trouble::Full)?,
+        }
+        Ok(())
+    }
+
     fn refuse_if(&mut self, trouble: Trouble) -> io::Result<()> {
         if !self.trouble.is_some_and(|(ours, until)| ours == trouble && clock::now() < until) {
             return Ok(());
         }
         self.errors += 1;
+        self.failed_syncs += u64::from(trouble == Trouble::Failing);
         Err(if trouble == Trouble::Full {
             io::ErrorKind::StorageFull.into()
         } else {
@@ -85,7 +99,13 @@ impl Drive {
     }
 
     pub fn suffer(&self, trouble: Trouble, until: Nanos) {
-        self.0.lock().trouble = Some((trouble, until));
+        let mut folder = self.0.lock();
+        (folder.trouble, folder.room) = (Some((trouble, until)), 0);
+    }
+
+    /// How many syncs it has failed.
+    pub fn failed_syncs(&self) -> u64 {
+        self.0.lock().failed_syncs
     }
 
     /// How many calls it has failed.
@@ -142,7 +162,7 @@ impl Disk for Mount {
         if let Ok(inode) = folder.find(name) {
             inode.lock().resize(0);
         } else {
-            folder.refuse_if(Trouble::Full)?;
+            folder.take_room(1)?;
             folder.name(None, Some(name), Arc::default());
         }
         Ok(self.handle(name, folder.find(name)?))
@@ -158,6 +178,20 @@ impl Disk for Mount {
         self.step("remove", name)?;
         let mut folder = self.drive.0.lock();
         folder.find(name).map(|inode| folder.name(Some(name), None, inode))
+    }
+
+    fn allocate(&self, name: &str, bytes: u64) -> io::Result<()> {
+        if self.open(name).is_err() {
+            self.create(name)?;
+        }
+        self.step("allocate", name)?;
+        let mut folder = self.drive.0.lock();
+        let (inode, bytes) = (folder.find(name)?, bytes as usize);
+        let old = inode.lock().allocated;
+        folder.take_room(bytes.saturating_sub(old))?;
+        folder.room += old.saturating_sub(bytes);
+        inode.lock().allocated = bytes;
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -192,8 +226,8 @@ impl File for Handle {
     fn write_at(&self, offset: u64, from: &[u8]) -> io::Result<()> {
         self.mount.step("write", &self.name)?;
         let mut inode = self.inode.lock();
-        let grows = offset as usize + from.len() > inode.cached.len();
-        let outcome = if grows { self.mount.drive.0.lock().refuse_if(Trouble::Full) } else { Ok(()) };
+        let growth = (offset as usize + from.len()).saturating_sub(inode.cached.len());
+        let outcome = self.mount.drive.0.lock().take_room(growth);
         inode.write(
             offset as usize,
             if outcome.is_ok() { from } else { &from[..dice::index(..=from.len() / 2)] },

@@ -114,6 +114,7 @@ async fn fuzz_requests_are_answered() {
 #[tokio::test]
 async fn fuzz_hostile_records_are_drained() {
     let ((server, host), mut random) = (start().await, Rng::with_seed(2));
+    let (mut accepted, mut rejected) = (0, 0);
     for _ in 0..300 {
         let (mut peer, Welcome { client_slot, nonce, position, map, .. }) = open_session(&server).await;
         let lease = Lease {
@@ -135,14 +136,16 @@ async fn fuzz_hostile_records_are_drained() {
         for (remote, part) in map.ring_parts(client_slot, position, len) {
             host.memory().write(remote, &buffer[part]);
         }
-        // An offender may be shut out before it hears the reply.
-        if let Some(reply) = peer.exchange(postcard::to_stdvec(&(0u64, Request::Flush(Flush))).unwrap()).await
-        {
-            assert_eq!(
-                postcard::from_bytes::<(u64, Result<u64>)>(&reply),
-                Ok((0, Ok(position + len as u64)))
-            );
+        // The session of a client whose record is rejected may end before the reply.
+        let reply = peer.exchange(postcard::to_stdvec(&(0u64, Request::Flush(Flush))).unwrap()).await;
+        match reply.map(|reply| postcard::from_bytes::<(u64, Result<u64>)>(&reply).unwrap().1) {
+            Some(Ok(frontier)) => {
+                assert_eq!(frontier, position + len as u64);
+                accepted += 1;
+            }
+            Some(Err(_)) | None => rejected += 1,
         }
     }
+    assert!(accepted > 50 && rejected > 50, "{accepted} were accepted, and {rejected} rejected");
     expect_no_leak(&server).await;
 }

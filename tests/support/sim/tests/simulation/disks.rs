@@ -2,7 +2,7 @@
 
 use farleaf_common::Durability;
 use farleaf_layout::{Geometry, REGION_BYTES};
-use farleaf_sim::{Blow, ClientPlan, DiskCrashes, Kind, Plan, Report, Weather, run};
+use farleaf_sim::{Blow, ClientPlan, DiskCrashes, Fault, Kind, Plan, Report, Weather, run};
 
 use crate::expect_success;
 
@@ -18,9 +18,9 @@ pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blo
     Plan {
         weather: Weather::FAIR,
         skew: 0,
-        coordinator_checkpoint_bytes: 256,
+        coordinator_checkpoint_bytes: 128,
         clients: vec![client],
-        operations: 10,
+        operations: if of_coordinator { 14 } else { 10 },
         mix: vec![(Kind::Put, 5), (Kind::Flush, 3), (Kind::Object, if of_coordinator { 8 } else { 0 })],
         impatience: 0.0,
         large_values: 0.3,
@@ -86,4 +86,20 @@ fn the_coordinator_loses_power_anywhere_in_buffered_mode() {
 #[test]
 fn a_memory_server_is_killed_anywhere_and_then_loses_power() {
     crash_everywhere(Durability::Sync, false, Blow::Kill);
+}
+
+/// The ending of each run needs every server to take writes again, and nobody restarts one for a full disk.
+#[test]
+fn servers_free_their_logs_on_a_full_disk_and_resume_when_it_has_room() {
+    let mut traces = String::new();
+    for seed in 0..40 {
+        let mut plan = scenario([Durability::Sync, Durability::Buffered][seed as usize % 2], true, &[]);
+        plan.faults = [vec![Fault::FullDisk; 8], vec![Fault::CrashMemserver; seed as usize % 4]].concat();
+        let report = run(&Plan { seed, is_traced: true, operations: 80, disk_crashes: None, ..plan });
+        expect_success(&report);
+        traces.extend(report.trace.lines().filter(|line| line.contains(" log ")));
+    }
+    for event in ["has used the reserve", "writes resume", "the coordinator resumes"] {
+        assert!(traces.contains(event), "no server logged {event:?}");
+    }
 }
