@@ -58,7 +58,7 @@ impl Deadline {
     }
 
     /// Pauses if `error` may pass and there is time left, and otherwise returns it.
-    pub async fn endure(&self, runtime: &dyn Runtime, error: Error) -> Result<()> {
+    pub async fn back_off(&self, runtime: &dyn Runtime, error: Error) -> Result<()> {
         if error.kind() == ErrorKind::Unavailable && self.pause(runtime).await { Ok(()) } else { Err(error) }
     }
 }

@@ -37,7 +37,7 @@ pub trait Runtime: Send + Sync {
     /// Runs a job where it may block.
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
     /// Runs a long job that may block, and that is to get less of a busy CPU than other work.
-    fn spawn_humble(&self, job: Box<dyn FnOnce() + Send>) {
+    fn spawn_low_priority(&self, job: Box<dyn FnOnce() + Send>) {
         self.spawn_blocking(job);
     }
     /// A number that nobody can predict.
@@ -67,14 +67,14 @@ impl dyn Runtime {
         outcome
     }
 
-    /// Like `unblock`, through [`Runtime::spawn_humble`].
-    pub fn unblock_humbly<T, F>(&self, job: F) -> impl Future<Output = T> + Send + use<T, F>
+    /// Like `unblock`, through [`Runtime::spawn_low_priority`].
+    pub fn unblock_low_priority<T, F>(&self, job: F) -> impl Future<Output = T> + Send + use<T, F>
     where
         T: Send + 'static,
         F: FnOnce() -> T + Send + 'static,
     {
         let (job, outcome) = with_outcome(job);
-        self.spawn_humble(job);
+        self.spawn_low_priority(job);
         outcome
     }
 

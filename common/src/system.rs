@@ -12,7 +12,7 @@ use crate::{BoxFuture, Channel, ErrorKind, Result, Runtime, Token, net};
 const YIELD_BELOW: Duration = Duration::from_micros(100);
 
 /// Such a thread still gets a quarter of a core that it shares with another.
-const HUMBLE_NICENESS: i32 = 5;
+const LOW_PRIORITY_NICENESS: i32 = 5;
 
 /// The operating system.
 #[derive(Debug)]
@@ -95,14 +95,14 @@ impl Runtime for System {
         self.handle.spawn_blocking(job);
     }
 
-    fn spawn_humble(&self, job: Box<dyn FnOnce() + Send>) {
+    fn spawn_low_priority(&self, job: Box<dyn FnOnce() + Send>) {
         // On Linux niceness is a thread's own. It cannot be taken back, so this is not a thread of the pool.
         let (sender, receiver) = std::sync::mpsc::channel::<Box<dyn FnOnce() + Send>>();
         let run = move || {
-            let _ = rustix::process::nice(HUMBLE_NICENESS);
+            let _ = rustix::process::nice(LOW_PRIORITY_NICENESS);
             receiver.into_iter().for_each(|job| job());
         };
-        match std::thread::Builder::new().name("farleaf-humble".to_owned()).spawn(run) {
+        match std::thread::Builder::new().name("farleaf-lowprio".to_owned()).spawn(run) {
             Ok(_) => drop(sender.send(job)),
             Err(_) => self.spawn_blocking(job),
         }

@@ -125,7 +125,7 @@ impl<'a> Op<'a> {
 
     #[boxed]
     pub async fn endure(&self, error: Error) -> Result<()> {
-        self.deadline.endure(self.runtime(), error).await
+        self.deadline.back_off(self.runtime(), error).await
     }
 
     /// Backs off, or fails with what was being waited for.

@@ -21,7 +21,9 @@ pub fn answer(state: &mut State, settings: Settings, request: Request, to: Respo
         Request::OpenBucket(OpenBucket(name)) => to.prepare::<OpenBucket>(Ok(state.open_bucket(&name))),
         Request::ListBuckets(_) => to.prepare::<ListBuckets>(Ok(state.catalogue())),
         Request::DropBucket(drop) => to.prepare::<DropBucket>(state.drop_bucket(drop)),
-        Request::CondemnTree(CondemnTree(tree)) => to.prepare::<CondemnTree>(Ok(state.condemn_tree(tree))),
+        Request::DiscardTreeIfUnnamed(DiscardTreeIfUnnamed(tree)) => {
+            to.prepare::<DiscardTreeIfUnnamed>(Ok(state.condemn_tree(tree)))
+        }
         Request::ForgetTree(ForgetTree(tree)) => {
             state.forget_tree(tree);
             to.prepare::<ForgetTree>(Ok(()))
@@ -34,9 +36,9 @@ pub fn answer(state: &mut State, settings: Settings, request: Request, to: Respo
         Request::Exists(Exists(keys)) => to.prepare::<Exists>(Ok(state.exists(&keys))),
         Request::Delete(Delete(keys)) => to.prepare::<Delete>(Ok(state.delete(keys))),
         Request::Unpin(unpin) => to.prepare::<Unpin>(Ok(state.unpin(unpin))),
-        Request::Settle(settle) => {
+        Request::Reconcile(settle) => {
             state.settle(settle);
-            to.prepare::<Settle>(Ok(()))
+            to.prepare::<Reconcile>(Ok(()))
         }
     }
 }

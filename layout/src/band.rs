@@ -41,7 +41,7 @@ impl Band {
     pub const ALL: [Self; 5] = [Self::Root, Self::Depth1, Self::Depth2, Self::Deep, Self::Leaf];
 
     /// The band in which a node is born, if there is room.
-    pub fn of_birth(depth: u8, height: u8) -> Self {
+    pub fn for_new_node(depth: u8, height: u8) -> Self {
         match (depth, height) {
             (0, _) => Self::Root,
             (_, 0) => Self::Leaf,

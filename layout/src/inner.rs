@@ -167,12 +167,12 @@ impl Inner {
     /// The last child that starts at or below `target`.
     #[inline]
     pub fn find(&self, target: Target<'_>) -> Option<usize> {
-        self.find_eagerly(target, |_| ())
+        self.find_with_prefetch(target, |_| ())
     }
 
     /// Like [`Self::find`], and shows `expect` the memory that it is about to wait for.
     #[inline(always)]
-    pub fn find_eagerly(&self, target: Target<'_>, expect: impl FnOnce(&Group)) -> Option<usize> {
+    pub fn find_with_prefetch(&self, target: Target<'_>, expect: impl FnOnce(&Group)) -> Option<usize> {
         let last = self.children().checked_sub(1)?;
         let (Target::Key(key) | Target::Before(key)) = target else { return Some(last) };
         let index = match self.compare_prefix(key) {

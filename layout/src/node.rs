@@ -19,12 +19,12 @@ pub struct Node<'a> {
 impl<'a> Node<'a> {
     /// Validates a local copy of a node.
     pub fn parse(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
-        Self::parse_beside(image, node, |_| ())
+        Self::parse_with_progress(image, node, |_| ())
     }
 
     /// Like [`Self::parse`]. `progress` is told each entry's size, so that it can prefetch at the same pace.
     #[inline]
-    pub fn parse_beside(
+    pub fn parse_with_progress(
         image: &'a [u8],
         node: NodeRef,
         mut progress: impl FnMut(usize),

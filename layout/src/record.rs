@@ -166,7 +166,7 @@ impl<'a> RecordWriter<'a> {
     }
 
     /// Wipes a node, marks it as gone and frees it.
-    pub fn bury(&mut self, node: NodeRef, node_bytes: usize) {
+    pub fn free_node(&mut self, node: NodeRef, node_bytes: usize) {
         self.wipe(node, node_bytes);
         self.zero(node.offset(), 8);
         self.free(node.offset(), node.generation);

@@ -172,7 +172,7 @@ fn sample_record(stamp: Stamp, nonce: u64) -> Vec<u8> {
     let mut record = RecordWriter::new(&mut buffer, stamp);
     record.locked(NODE_BYTES as u64, LockToken::new(ClientSlot(1), 2), Stamp::ORIGIN);
     record.write(REGION_BYTES - 16, 16);
-    record.bury(NODE, 384);
+    record.free_node(NODE, 384);
     record.claim(&Allocation::of_node(NODE, TreeId(3)));
     record.claim(&Allocation {
         offset: DATA_BYTES - 64,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_common::protocol::CoordinatorClient;
-use farleaf_common::protocol::coordinator::{Grant, Report, Roll, Vacate};
+use farleaf_common::protocol::coordinator::{Grant, LiveSessions, Report, Vacate};
 use farleaf_common::protocol::memserver::{Lease, SessionId};
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{
@@ -150,7 +150,7 @@ impl Regions {
             let state = shared.state.lock();
             let keep = [state.space.regions(), exchange.leaving.clone()].concat();
             let newest = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
-            let roll = Roll { newest, seated: state.seated.values().copied().collect() };
+            let roll = LiveSessions { newest, seated: state.seated.values().copied().collect() };
             let order = (shared.incarnation, exchange.reports);
             Report { server: shared.server, order, keep, want, roll, vacate, released }
         };

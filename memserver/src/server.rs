@@ -159,7 +159,7 @@ where
         if error.kind() == ErrorKind::Unavailable && !std::mem::replace(&mut told, true) {
             tracing::info!(%error, "waiting for the coordinator");
         }
-        patience.endure(runtime, error).await?;
+        patience.back_off(runtime, error).await?;
     }
 }
 

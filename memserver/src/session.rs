@@ -197,12 +197,12 @@ impl Session {
                         .collect())
                 })
             }
-            Request::Tidy(_) => self.later::<Tidy>(to, async move {
+            Request::ReturnEmptyRegions(_) => self.later::<ReturnEmptyRegions>(to, async move {
                 this.shared.flush().await?;
                 this.regions.tidy().await
             }),
-            Request::OutwaitLocks(_) => {
-                self.later::<OutwaitLocks>(to, async move { this.outwait_locks().await })
+            Request::WaitForLocks(_) => {
+                self.later::<WaitForLocks>(to, async move { this.outwait_locks().await })
             }
             Request::PrepareSnapshot(PrepareSnapshot(epoch)) => {
                 self.later::<PrepareSnapshot>(to, async move { this.prepare_snapshot(epoch).await });
@@ -231,7 +231,7 @@ impl Session {
         self.seated.load(Ordering::SeqCst)
     }
 
-    fn pulse(&self, heartbeat: &Heartbeat) -> Pulse {
+    fn pulse(&self, heartbeat: &Heartbeat) -> HeartbeatReply {
         let mut state = self.shared.state.lock();
         let sweep = &mut state.sweep;
         sweep.due |= heartbeat.wants_sweep;
@@ -244,7 +244,7 @@ impl Session {
         }
         let expire =
             heartbeat.can_sweep && *sweep.expirer.get_or_insert(self.client_slot) == self.client_slot;
-        Pulse {
+        HeartbeatReply {
             expire,
             usage: self.shared.usage(&state),
             frontier: state.rings.frontier(self.client_slot),

@@ -77,7 +77,7 @@ impl Site {
 
     pub async fn serve(self, listener: TcpListener) {
         let site = Arc::new(self);
-        net::greet_strangers(listener, move |stream, _| Box::pin(site.clone().converse(stream))).await;
+        net::accept_unauthenticated(listener, move |stream, _| Box::pin(site.clone().converse(stream))).await;
     }
 
     async fn converse(self: Arc<Self>, mut stream: TcpStream) {

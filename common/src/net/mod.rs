@@ -48,7 +48,7 @@ pub(crate) async fn connect(address: String, token: Token) -> Result<Channel> {
 /// Hands `serve` every connection that proves `token`. It runs on tokio until it is dropped.
 pub async fn accept(listener: TcpListener, token: Token, serve: impl Fn(Channel) + Send + Sync + 'static) {
     let shared = Arc::new((token, serve));
-    greet_strangers(listener, move |mut stream, peer| {
+    accept_unauthenticated(listener, move |mut stream, peer| {
         let shared = shared.clone();
         Box::pin(async move {
             let (token, serve) = &*shared;
@@ -64,7 +64,10 @@ pub async fn accept(listener: TcpListener, token: Token, serve: impl Fn(Channel)
 
 /// Runs `greet` as a task for each connection. When too many are running the oldest gives way, so that
 /// silent peers can neither use up memory nor keep others out.
-pub async fn greet_strangers(listener: TcpListener, greet: impl Fn(TcpStream, SocketAddr) -> BoxFuture<()>) {
+pub async fn accept_unauthenticated(
+    listener: TcpListener,
+    greet: impl Fn(TcpStream, SocketAddr) -> BoxFuture<()>,
+) {
     let mut strangers = VecDeque::<JoinHandle<()>>::new();
     loop {
         match listener.accept().await {

@@ -6,7 +6,7 @@ use farleaf_layout::{NodeRef, ServerId, TreeId};
 use serde::{Deserialize, Serialize};
 
 use super::memserver::SessionId;
-use super::objects::{Delete, Exists, Found, Lookup, Register, Reserve, Reserved, Settle, Unpin};
+use super::objects::{Delete, Exists, Found, Lookup, Reconcile, Register, Reserve, Reserved, Unpin};
 use crate::rpc::service;
 use crate::{Error, ErrorKind, Settings};
 
@@ -22,7 +22,7 @@ service! {
         OpenBucket => Option<TreeRef>,
         ListBuckets => Catalogue,
         DropBucket => TreeRef,
-        CondemnTree => bool,
+        DiscardTreeIfUnnamed => bool,
         ForgetTree => (),
         GetStatistics => Statistics,
         ListRegions => Vec<(u32, RegionUse)>,
@@ -32,7 +32,7 @@ service! {
         Exists => Vec<bool>,
         Delete => Vec<bool>,
         Unpin => bool,
-        Settle => (),
+        Reconcile => (),
         Greet => u64,
     }
 }
@@ -114,7 +114,7 @@ pub struct Report {
     /// How many more it asks for.
     pub want: u32,
     /// Which of its sessions have gone.
-    pub roll: Roll,
+    pub roll: LiveSessions,
     /// Which empty regions of objects it asks to release.
     pub vacate: Vacate,
     /// The regions of the last [`Grant::vacated`] whose release is durable.
@@ -123,16 +123,16 @@ pub struct Report {
 
 /// Which sessions of a server have gone: they are fenced, and all that they wrote has its place in the log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Roll {
+pub struct LiveSessions {
     /// The last session that was opened.
     pub newest: SessionId,
     /// The sessions up to that one which have not gone.
     pub seated: BTreeSet<SessionId>,
 }
 
-impl Roll {
+impl LiveSessions {
     /// Whether nothing of `session` can ever reach the server's memory again.
-    pub fn has_gone(&self, session: SessionId) -> bool {
+    pub fn has_ended(&self, session: SessionId) -> bool {
         session <= self.newest && !self.seated.contains(&session)
     }
 }
@@ -278,7 +278,7 @@ pub struct DropBucket {
 
 /// Asks whether a tree is garbage. If it was only begun, it is from now on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct CondemnTree(pub TreeId);
+pub struct DiscardTreeIfUnnamed(pub TreeId);
 
 /// Says that all of a dropped tree's memory is durably free.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -13,18 +13,18 @@ service! {
     Request {
         Hello => Welcome,
         GetStatus => Status,
-        Heartbeat => Pulse,
+        Heartbeat => HeartbeatReply,
         Flush => u64,
         Lease => Leased,
         GiveBack => (),
         ListAllocations => Vec<Allocation>,
         SweepDone => (),
-        Tidy => (),
+        ReturnEmptyRegions => (),
         PrepareSnapshot => (),
         OpenSnapshot => (),
         CloseSnapshot => (),
         Goodbye => (),
-        OutwaitLocks => (),
+        WaitForLocks => (),
     }
 }
 
@@ -146,7 +146,7 @@ pub struct Heartbeat {
 
 /// The reply to [`Heartbeat`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Pulse {
+pub struct HeartbeatReply {
     /// How full the server is.
     pub usage: Usage,
     /// The caller's frontier.
@@ -198,7 +198,7 @@ pub struct ListAllocations {
     pub tree: Option<TreeId>,
 }
 
-/// Ends the sweep that a [`Pulse`] asked for.
+/// Ends the sweep that a [`HeartbeatReply`] asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SweepDone {
     /// If not, somebody will be asked again.
@@ -207,7 +207,7 @@ pub struct SweepDone {
 
 /// Has the server return its empty regions now.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Tidy;
+pub struct ReturnEmptyRegions;
 
 /// Holds writers back, until [`OpenSnapshot`] or for a short time, so that all servers can cut together.
 /// The reply comes once every write that was under way has landed.
@@ -228,4 +228,4 @@ pub struct Goodbye;
 
 /// Replies once every lock that is held now has been released.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OutwaitLocks;
+pub struct WaitForLocks;

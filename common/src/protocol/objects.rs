@@ -3,7 +3,7 @@
 //! Space and pins belong to a session with a memory server, and end when that server says it has gone.
 //!
 //! A client that misses a reply no longer knows what it has. It then states what it wants to have, with
-//! [`Settle`]. Each request that changes what a session has carries the client's *round*. A settlement has
+//! [`Reconcile`]. Each request that changes what a session has carries the client's *round*. A settlement has
 //! a round of its own, and a request of an earlier round than one already seen has no effect, so a request
 //! that was given up cannot undo what came after it.
 
@@ -118,7 +118,7 @@ pub struct Exists(pub Vec<Vec<u8>>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delete(pub Vec<Vec<u8>>);
 
-/// Takes pins away. The reply is true if the coordinator has restarted, and waits for a [`Settle`].
+/// Takes pins away. The reply is true if the coordinator has restarted, and waits for a [`Reconcile`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unpin {
     /// The client's round.
@@ -129,7 +129,7 @@ pub struct Unpin {
 
 /// States all that a client has. Any other space or pin of these sessions is given back.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Settle {
+pub struct Reconcile {
     /// Later than any round before, and used for nothing else.
     pub round: u64,
     /// One for each session.

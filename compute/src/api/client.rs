@@ -322,7 +322,7 @@ async fn await_founders(
         }
         let short =
             format!("only {joined} of the cluster's {founders} memory servers have joined; start the others");
-        deadline.endure(runtime, ErrorKind::Unavailable.because(short)).await?;
+        deadline.back_off(runtime, ErrorKind::Unavailable.because(short)).await?;
     }
 }
 

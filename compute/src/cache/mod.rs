@@ -69,7 +69,7 @@ impl Routes<'_> {
         let mut inner =
             self.get(root, &self.cache.roots[(root.generation >> 32) as usize % ROOT_BOOKMARKS])?;
         while inner.height > height + 1 {
-            let index = inner.find_eagerly(target, prefetch_value)?;
+            let index = inner.find_with_prefetch(target, prefetch_value)?;
             inner = self
                 .get(inner.child(index), inner.bookmark(index))
                 .filter(|below| below.height + 1 == inner.height)?;
@@ -88,7 +88,7 @@ impl Routes<'_> {
     pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
         let inner = self.descend(root, 0, Target::Key(key))?;
         let index =
-            if inner.height == 0 { 0 } else { inner.find_eagerly(Target::Key(key), prefetch_value)? };
+            if inner.height == 0 { 0 } else { inner.find_with_prefetch(Target::Key(key), prefetch_value)? };
         self.cache.directories.prefetch(inner.bookmark(index));
         Some(Lead { leaf: inner.child(index), bookmark: inner.bookmark(index) })
     }

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::protocol::objects::{Settle, Unpin};
+use farleaf_common::protocol::objects::{Reconcile, Unpin};
 use farleaf_common::{Durability, Result};
 use futures_util::future::join_all;
 use tokio::sync::{Notify, RwLock, RwLockReadGuard};
@@ -162,7 +162,7 @@ impl<'a> Op<'a> {
         let mut unanswered = Unanswered(Some(&tenancies.rounds));
         let statements: Vec<_> = tenancies.all().iter().map(|tenancy| tenancy.statement()).collect();
         if !statements.is_empty() {
-            self.cluster.coordinator.call(Settle { round: *round - 1, statements }, self.limit()).await?;
+            self.cluster.coordinator.call(Reconcile { round: *round - 1, statements }, self.limit()).await?;
         }
         unanswered.0 = None;
         Ok(())

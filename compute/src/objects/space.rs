@@ -3,7 +3,7 @@
 //! Reservations start small and double, so a client that stores one object takes just what it needs.
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::protocol::memserver::Tidy;
+use farleaf_common::protocol::memserver::ReturnEmptyRegions;
 use farleaf_common::protocol::objects::{OBJECT_UNIT_BYTES, Reserve};
 use farleaf_common::{Error, ErrorKind, Result};
 use farleaf_layout::ServerId;
@@ -67,7 +67,7 @@ impl Op<'_> {
         for session in Vec::from_iter(self.cluster.sessions()) {
             // A server in trouble must not keep objects from the others.
             let _ = session.give_back(session.take_unused(true), self.limit()).await;
-            let _ = session.caller.call(Tidy, self.limit()).await;
+            let _ = session.caller.call(ReturnEmptyRegions, self.limit()).await;
         }
         Ok(())
     }

@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
-use farleaf_common::protocol::memserver::{Heartbeat, Hello, Pulse, SessionId, Usage, Welcome};
+use farleaf_common::protocol::memserver::{Heartbeat, HeartbeatReply, Hello, SessionId, Usage, Welcome};
 use farleaf_common::rpc::Caller;
 use farleaf_common::{Error, ErrorKind, Result, Runtime, net};
 use farleaf_fabric::{Fabric, Link, LinkError};
@@ -91,7 +91,7 @@ impl Session {
     }
 
     /// Tells the server that this client lives, and takes in its news.
-    pub async fn heartbeat(&self, heartbeat: Heartbeat, limit: Duration) -> Result<Pulse> {
+    pub async fn heartbeat(&self, heartbeat: Heartbeat, limit: Duration) -> Result<HeartbeatReply> {
         let pulse = self.caller.call(heartbeat, limit).await?;
         *self.usage.lock() = pulse.usage;
         self.read_only.store(pulse.read_only.clone().map(Arc::new));

@@ -34,7 +34,7 @@ impl<'a> Op<'a> {
 
     /// A place for a node of this shape, near `home` if that keeps the servers even.
     pub(super) async fn cradle_for(&self, home: &Arc<Session>, shape: &Shape<'_>) -> Result<Cradle<'a>> {
-        let pool = Pool::Nodes(Band::of_birth(shape.depth, shape.height));
+        let pool = Pool::Nodes(Band::for_new_node(shape.depth, shape.height));
         self.cradle(self.place(home, pool, NODE_BYTES as u64).await?).await
     }
 
@@ -133,7 +133,7 @@ impl<'a> Op<'a> {
 
     pub(super) fn write_burial(&self, record: &mut RecordWriter<'_>, held: &Held<'_>) {
         held.begin(record);
-        record.bury(held.image.node, self.geometry().node_bytes);
+        record.free_node(held.image.node, self.geometry().node_bytes);
         self.cluster.cache.forget(held.image.node.address);
     }
 

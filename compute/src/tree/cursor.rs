@@ -144,7 +144,7 @@ impl Cursor {
         let is_it = |Header { shape, .. }: &Header<'_>| {
             shape.height == 0 && shape.offer.is_none() && shape.covers(self.target())
         };
-        match &Node::parse_beside(self.page.bytes(place), guess.leaf, progress) {
+        match &Node::parse_with_progress(self.page.bytes(place), guess.leaf, progress) {
             Ok(Node { header, .. }) if is_it(header) => guess.correct(&op.cluster.cache, header),
             _ => return false,
         }
@@ -166,7 +166,7 @@ impl Cursor {
         let Some(parent) = routes.parent_of(op.tree.root, target) else { return false };
         // Looking at the fences would cost misses of the CPU's cache, and only the last child needs it.
         let is_covered = |&first: &usize| first + 1 < parent.children() || parent.shape().covers(target);
-        let first = parent.find_eagerly(target, prefetch_value).filter(is_covered);
+        let first = parent.find_with_prefetch(target, prefetch_value).filter(is_covered);
         first.map(|first| self.guess_from(op, parent, first, guesses)).is_some()
     }
 

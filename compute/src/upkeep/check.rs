@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::protocol::memserver::OutwaitLocks;
+use farleaf_common::protocol::memserver::WaitForLocks;
 use farleaf_common::{Deadline, ErrorKind, Result};
 use farleaf_fabric::Role;
 use farleaf_layout::{
@@ -70,7 +70,7 @@ impl Op<'_> {
             suspected = report.problems.into_iter().collect();
             // A server acts on a record's frees at once, even if its writer stalls before the rest lands.
             for session in self.all_sessions().await? {
-                session.caller.call(OutwaitLocks, self.limit()).await?;
+                session.caller.call(WaitForLocks, self.limit()).await?;
             }
         }
         Err(ErrorKind::Unavailable
@@ -198,7 +198,7 @@ impl Walk<'_> {
     async fn node(&mut self, whole: &Node<'_>, hints: &mut Level) -> Result<()> {
         let (node, shape) = (whole.header.node, whole.header.shape);
         let (Shape { height, depth, low, right, offer, .. }, at) = (shape, node);
-        let (band, born_in) = (Band::at(node.offset()), Band::of_birth(depth, height));
+        let (band, born_in) = (Band::at(node.offset()), Band::for_new_node(depth, height));
         self.expect(band == born_in || Some(band) == born_in.overflow(), at, "is in the wrong band");
         self.expect(
             (depth == 0) == (node == self.op.tree.root) && (depth > 0 || right.is_none()),

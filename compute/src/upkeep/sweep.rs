@@ -7,8 +7,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::protocol::coordinator::CondemnTree;
-use farleaf_common::protocol::memserver::Tidy;
+use farleaf_common::protocol::coordinator::DiscardTreeIfUnnamed;
+use farleaf_common::protocol::memserver::ReturnEmptyRegions;
 use farleaf_common::{Error, ErrorKind, Mark, Result};
 use farleaf_layout::{Address, Allocation, NODE_BYTES, Node, NodeRef, Target, TransactionId, Value};
 
@@ -67,14 +67,14 @@ impl Op<'_> {
             .collect();
         trees.iter().for_each(|tree| _ = nameless.remove(&tree.id));
         for tree in nameless {
-            if self.cluster.coordinator.call(CondemnTree(tree), self.limit()).await? {
+            if self.cluster.coordinator.call(DiscardTreeIfUnnamed(tree), self.limit()).await? {
                 report.freed_bytes += self.raze(tree).await?;
             }
         }
         self.delete_statuses(&sessions, statuses, &mut report).await?;
         for session in &sessions {
             session.give_back(session.take_unused(true), self.limit()).await?;
-            session.caller.call(Tidy, self.limit()).await?;
+            session.caller.call(ReturnEmptyRegions, self.limit()).await?;
         }
         Ok(report)
     }

@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use farleaf_common::Ranges;
-use farleaf_common::protocol::coordinator::{Roll, ServerStatistics};
+use farleaf_common::protocol::coordinator::{LiveSessions, ServerStatistics};
 use farleaf_common::protocol::memserver::SessionId;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub struct Heap {
     pub free: Ranges,
     pub tenants: BTreeMap<SessionId, Tenant>,
     /// As of the last departure of a tenant, which must never be admitted again.
-    pub roll: Roll,
+    pub roll: LiveSessions,
     /// The start and end of each deleted object that may be pinned.
     pub deleted: BTreeMap<u64, u64>,
     /// What objects take, deleted ones included.
@@ -44,8 +44,8 @@ impl Heap {
         self.tenants.insert(session, Tenant::default());
     }
 
-    pub fn evict(&mut self, roll: Roll) {
-        for (_, tenant) in self.tenants.extract_if(.., |&session, _| roll.has_gone(session)) {
+    pub fn evict(&mut self, roll: LiveSessions) {
+        for (_, tenant) in self.tenants.extract_if(.., |&session, _| roll.has_ended(session)) {
             tenant.space.iter().for_each(|range| self.free.insert(range));
         }
         self.roll = roll;

@@ -14,7 +14,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use farleaf_common::protocol::coordinator::{BucketName, RegionUse, Roll, Statistics, TreeRef};
+use farleaf_common::protocol::coordinator::{BucketName, LiveSessions, RegionUse, Statistics, TreeRef};
 use farleaf_common::protocol::objects::{Holder, Location, Registration};
 use farleaf_layout::{Geometry, ServerId, TreeId};
 use serde::{Deserialize, Serialize};
@@ -60,7 +60,7 @@ pub enum Change {
     BucketDropped(BucketName),
     TreeForgotten(TreeId),
     Admitted(Holder),
-    Departed(ServerId, Roll),
+    Departed(ServerId, LiveSessions),
     Reserved(Holder, Range<u64>),
     Returned(Holder, Range<u64>),
     Registered(Registration),

@@ -10,9 +10,9 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 
-use farleaf_common::protocol::coordinator::Roll;
+use farleaf_common::protocol::coordinator::LiveSessions;
 use farleaf_common::protocol::objects::{
-    Holder, OBJECT_BYTES_MAX, OBJECT_UNIT_BYTES, Reserve, Reserved, Settle, Statement, Unpin,
+    Holder, OBJECT_BYTES_MAX, OBJECT_UNIT_BYTES, Reconcile, Reserve, Reserved, Statement, Unpin,
 };
 use farleaf_common::{Error, ErrorKind, Ranges, Result};
 use farleaf_layout::ServerId;
@@ -31,7 +31,7 @@ pub fn gone(holder: Holder) -> Error {
 impl State {
     /// The tenant, admitted if it is new. `None` if it has gone, or has begun a later round.
     pub(super) fn tenant(&mut self, holder: Holder, round: u64) -> Option<&mut Tenant> {
-        let heap = self.heap(holder.server).filter(|heap| !heap.roll.has_gone(holder.session))?;
+        let heap = self.heap(holder.server).filter(|heap| !heap.roll.has_ended(holder.session))?;
         let is_new = !heap.tenants.contains_key(&holder.session);
         if is_new {
             self.record(Change::Admitted(holder));
@@ -44,8 +44,8 @@ impl State {
         (tenant.round == round).then_some(tenant)
     }
 
-    pub(super) fn take_roll(&mut self, server: ServerId, roll: Roll) {
-        if self.members[server.index()].heap.tenants.keys().any(|&session| roll.has_gone(session)) {
+    pub(super) fn take_roll(&mut self, server: ServerId, roll: LiveSessions) {
+        if self.members[server.index()].heap.tenants.keys().any(|&session| roll.has_ended(session)) {
             self.record(Change::Departed(server, roll));
             self.free_all_unpinned(server);
         }
@@ -100,7 +100,7 @@ impl State {
         must_settle
     }
 
-    pub fn settle(&mut self, Settle { round, statements }: Settle) {
+    pub fn settle(&mut self, Reconcile { round, statements }: Reconcile) {
         for Statement { holder, space, pins } in statements {
             let Some(tenant) = self.tenant(holder, round) else { continue };
             // No true count is near this, and sums of these cannot overflow.

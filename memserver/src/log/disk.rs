@@ -249,7 +249,7 @@ impl DiskLog {
         let outcome: BoxFuture<_> = if std::mem::take(&mut self.writers_waited) || mode == Mode::LowSpace {
             Box::pin(runtime.unblock(job))
         } else {
-            Box::pin(runtime.unblock_humbly(job))
+            Box::pin(runtime.unblock_low_priority(job))
         };
         self.checkpoint = Some(RunningCheckpoint { mode, outcome });
     }

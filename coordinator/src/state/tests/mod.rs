@@ -8,7 +8,7 @@ mod random;
 use std::ops::Range;
 
 use farleaf_common::Result;
-use farleaf_common::protocol::coordinator::{Grant, Join, Report, Roll, ServerStatistics, Vacate};
+use farleaf_common::protocol::coordinator::{Grant, Join, LiveSessions, Report, ServerStatistics, Vacate};
 use farleaf_common::protocol::memserver::SessionId;
 use farleaf_common::protocol::objects::*;
 use farleaf_layout::{Geometry, ServerId};
@@ -53,7 +53,7 @@ impl Rig {
             order: (joined.incarnation, 0),
             keep: joined.regions,
             want: 0,
-            roll: Roll::default(),
+            roll: LiveSessions::default(),
             vacate: Vacate::Nothing,
             released: Vec::new(),
         };
@@ -81,7 +81,7 @@ impl Rig {
     /// Reports that of the sessions up to `newest`, only `seated` are left.
     fn roll(&mut self, newest: u64, seated: &[u64]) {
         let seated = seated.iter().map(|&number| holder(number).session).collect();
-        self.report.roll = Roll { newest: holder(newest).session, seated };
+        self.report.roll = LiveSessions { newest: holder(newest).session, seated };
         self.report(|_| ());
     }
 
@@ -114,8 +114,10 @@ impl Rig {
     }
 
     fn settle(&mut self, session: u64, round: u64, space: Vec<Range<u64>>, pins: Vec<(u64, u64)>) {
-        self.state
-            .settle(Settle { round, statements: vec![Statement { holder: holder(session), space, pins }] });
+        self.state.settle(Reconcile {
+            round,
+            statements: vec![Statement { holder: holder(session), space, pins }],
+        });
     }
 
     fn delete(&mut self, key: &str) -> bool {
