@@ -6,7 +6,7 @@
 /// A rule of the protocol that can be broken on purpose.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Bug {
-    /// A warm get trusts an entry without its checksum.
+    /// The fast path of a get trusts an entry without its checksum.
     NoChecksum,
     /// A lock is released before the change is written.
     UnlockBeforeWrite,
@@ -20,7 +20,7 @@ pub enum Bug {
     SiblingBeforeSplit,
     /// Memory on another server is freed before the removal of the pointer to it is durable.
     FreeBeforeUnlink,
-    /// A node is taken for whichever generation lives at its address.
+    /// A node's generation is not checked, so a later node at the same address is taken for it.
     NoGenerationCheck,
     /// An entry that moves is left valid in its old place.
     NoWipe,

@@ -1,4 +1,4 @@
-//! The bound on every retry loop.
+//! A time limit with exponential backoff, for every loop that waits or retries.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -8,13 +8,13 @@ use crate::{Error, ErrorKind, Result, Runtime};
 
 const PAUSE_MAX: Duration = Duration::from_millis(32);
 
-/// A call's allowance of time for waiting and retrying, with its backoff.
+/// How long a call may wait and retry, and how long its next pause is.
 ///
-/// The clock starts at the first wait, so a call that meets no trouble never reads it.
+/// The time starts at the first wait, so a call that never waits does not read the clock.
 #[derive(Debug)]
 pub struct Deadline {
     allowance: Duration,
-    /// Nanoseconds by the runtime's clock, or 0 before the first wait.
+    /// When the time is up, in nanoseconds by the runtime's clock. It is 0 before the first wait.
     end: AtomicU64,
     pauses: AtomicU32,
 }
@@ -37,7 +37,7 @@ impl Deadline {
         Duration::from_nanos(self.end.load(Relaxed)).saturating_sub(now)
     }
 
-    /// Gives a long call a fresh allowance, after a step that made progress.
+    /// Starts the time and the backoff anew. A long call does this after each step that made progress.
     pub fn renew(&self) {
         self.end.store(0, Relaxed);
         self.pauses.store(0, Relaxed);
@@ -49,7 +49,8 @@ impl Deadline {
         if remaining.is_zero() {
             return false;
         }
-        // Doubling at every other pause keeps a lock that is held for microseconds off the timers.
+        // The pause doubles only every other time. Most locks are held for microseconds, and so their waiters
+        // get several short pauses before one that needs a timer.
         let doublings = (self.pauses.fetch_add(1, Relaxed) / 2).min(20);
         let ceiling = Duration::from_micros(1 << doublings).min(PAUSE_MAX);
         let pause = ceiling / 2 + Duration::from_nanos(runtime.jitter() % (ceiling.as_nanos() as u64 / 2));
@@ -57,7 +58,8 @@ impl Deadline {
         true
     }
 
-    /// Pauses if `error` may pass and there is time left, and otherwise returns it.
+    /// Pauses before a retry if `error` is [`ErrorKind::Unavailable`] and there is time left. Otherwise it
+    /// returns the error.
     pub async fn back_off(&self, runtime: &dyn Runtime, error: Error) -> Result<()> {
         if error.kind() == ErrorKind::Unavailable && self.pause(runtime).await { Ok(()) } else { Err(error) }
     }

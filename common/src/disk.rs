@@ -1,4 +1,7 @@
-//! A flat folder of files. Nothing is durable until it is synced, and a name until the folder is.
+//! A server's data folder, as a trait that the simulator can implement too, and the real implementation.
+//!
+//! The folder is flat, and promises only what POSIX does. A file's contents are durable once the file is synced. Its
+//! creation, renaming or removal is durable once the folder is synced.
 
 use std::fs;
 use std::io;
@@ -9,7 +12,7 @@ use crate::{ErrorKind, Result};
 
 /// A server's data folder. Every call may block.
 pub trait Disk: Send + Sync {
-    /// How to name a file of this folder to an operator.
+    /// The full path of a file of this folder, for messages.
     fn path(&self, name: &str) -> String;
     /// The names of the files, sorted.
     fn list(&self) -> io::Result<Vec<String>>;
@@ -40,7 +43,7 @@ pub trait File: Send + Sync {
     fn truncate(&self, bytes: u64) -> io::Result<()>;
     /// Makes the contents and the size durable.
     fn sync(&self) -> io::Result<()>;
-    /// Says that the contents need not stay in memory.
+    /// Hints that the contents need not stay in the page cache.
     fn evict(&self) {}
 }
 
@@ -71,7 +74,8 @@ impl Folder {
         }
     }
 
-    /// Never syncs a file, so the folder outlives its process but must not be used after its host has crashed.
+    /// Turns the syncs of files off. The folder then survives the death of its process, but must not be used
+    /// after a crash of its host.
     #[must_use]
     pub fn scratch(self) -> Self {
         Self { is_scratch: true, ..self }
@@ -84,7 +88,7 @@ impl Folder {
     }
 }
 
-/// A folder's own name is only as durable as its parent's last sync.
+/// Creates a folder and its parents. A new folder can vanish in a power cut until its parent has been synced.
 fn create_durably(path: &Path) -> io::Result<()> {
     let Some(parent) = path.parent().filter(|_| !path.is_dir()) else { return Ok(()) };
     create_durably(parent)?;

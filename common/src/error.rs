@@ -60,7 +60,8 @@ impl Error {
         matches!(self.kind(), ErrorKind::Unavailable | ErrorKind::Conflict)
     }
 
-    /// For a step that users cannot see the effect of: not knowing its outcome is no worse than its failure.
+    /// Turns [`ErrorKind::OutcomeUnknown`] into [`ErrorKind::Unavailable`]. This is for an internal step
+    /// whose effect users cannot see, so that for them the call has changed nothing either way.
     #[doc(hidden)]
     #[must_use]
     pub fn harmless(self) -> Self {

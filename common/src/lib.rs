@@ -1,7 +1,11 @@
-//! Errors, settings, control messages and log files that Farleaf's processes share.
+//! What all of Farleaf's processes share: errors, settings, control messages, and the files of a data folder.
 //!
-//! Protocol logic reaches time, tasks, sockets and files only through [`Runtime`] and [`Disk`], so the
-//! simulator runs the very code that ships.
+//! Protocol logic reaches time, tasks and sockets only through [`Runtime`], and files only through [`Disk`].
+//! [`System`] and [`Folder`] are the real implementations. The simulator has its own, and so it runs the same code
+//! that ships.
+//!
+//! Control traffic has three layers: [`net`] carries authenticated frames over TCP, [`rpc`] matches replies to
+//! calls, and [`protocol`] defines the messages.
 
 mod bug;
 mod deadline;

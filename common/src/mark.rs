@@ -1,4 +1,7 @@
-//! Counters for rare branches. Operators see them as metrics; the simulator fails if one stays at zero.
+//! Counters for rarely taken branches.
+//!
+//! Operators see them as the metric `farleaf_events_total`, so their names must not change. The simulator fails if
+//! one stays at zero, which proves that its runs reach each of these branches.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -27,11 +30,11 @@ marks! {
     StaleCache = "stale_cache",
     /// A search followed a right link.
     MovedRight = "moved_right",
-    /// A search went round a parent's pointer to a node that is gone.
+    /// A search met a parent's pointer to a node that is gone, and went on from the node before it.
     DeadHint = "dead_hint",
     /// An inner node had no entry at or below the key, so its left neighbour was asked.
     EmptyHint = "empty_hint",
-    /// A search waited for a link to another server to become durable.
+    /// A search waited for a pointer to another server to become durable.
     LinkWait = "link_wait",
     /// An entry with the key's fingerprint held another key.
     FingerprintCollision = "fingerprint_collision",
@@ -41,15 +44,15 @@ marks! {
     Combined = "combined",
     /// Writes to several leaves shared a batch and a record.
     Convoy = "convoy",
-    /// A node had room, but in pieces.
+    /// A node had enough free space but no gap that was large enough, and was compacted.
     Compaction = "compaction",
     /// A node split on its own server.
     Split = "split",
     /// A node split onto another server.
     CrossSplit = "cross_split",
-    /// A root pushed its contents down.
+    /// A root moved its contents into a new child, so the tree grew by one level.
     RootSplit = "root_split",
-    /// A writer found that the root had changed height under it.
+    /// A writer found that the root's height had changed since its search.
     RootSplitRace = "root_split_race",
     /// Two nodes of one server merged.
     Merge = "merge",
@@ -59,7 +62,7 @@ marks! {
     RootCollapse = "root_collapse",
     /// A search met a frozen node and helped to finish its merge.
     MergeRace = "merge_race",
-    /// A frozen node's offer had lapsed, and it went back to work.
+    /// A merge across servers could no longer happen, so its frozen node was made writable again.
     Thaw = "thaw",
     /// A large value was overwritten while it was being read.
     ExtentRace = "extent_race",
@@ -81,11 +84,11 @@ marks! {
     LeaseExpired = "lease_expired",
     /// A server freed a lock whose holder had gone.
     LockRepair = "lock_repair",
-    /// A server finished a write whose author had gone.
+    /// A server redid the last log record of a client that had gone.
     Redo = "redo",
-    /// A server folded its log into its files.
+    /// A server replaced its sealed log with new checkpoint files.
     Checkpoint = "checkpoint",
-    /// A server stopped draining rings until a checkpoint had caught up.
+    /// A server did not drain its rings, because its log was over budget or its disk was full.
     Backpressure = "backpressure",
     /// Recovery cut off the end of a log.
     TornTail = "torn_tail",

@@ -1,50 +1,52 @@
-//! A set of byte ranges that join up.
+//! A set of byte ranges, for allocators. Adjacent ranges are merged, and can be found by address or by length.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-/// Byte ranges. Neighbours become one, unless they meet at a multiple of `EDGE`.
+/// A set of disjoint byte ranges. Adjacent ones are merged, unless they meet at a multiple of `EDGE`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Ranges<const EDGE: u64 = { u64::MAX }> {
-    /// Start to end.
+    /// The end of each range, by its start.
     by_start: BTreeMap<u64, u64>,
-    /// Length and start.
+    /// The length and the start of each range.
     by_length: BTreeSet<(u64, u64)>,
     bytes: u64,
 }
 
 impl<const EDGE: u64> Ranges<EDGE> {
-    /// Adds a range that crosses no edge and overlaps nothing in the set.
+    /// Adds a range that crosses no multiple of `EDGE` and overlaps nothing in the set.
     pub fn insert(&mut self, Range { mut start, mut end }: Range<u64>) {
         if start == end {
             return;
         }
         if !start.is_multiple_of(EDGE)
-            && let Some(before) = self.around(start - 1)
+            && let Some(before) = self.containing(start - 1)
         {
-            start = self.unlist(before).start;
+            start = self.remove_entry(before).start;
         }
         if !end.is_multiple_of(EDGE)
-            && let Some(after) = self.around(end)
+            && let Some(after) = self.containing(end)
         {
-            end = self.unlist(after).end;
+            end = self.remove_entry(after).end;
         }
-        self.list(start..end);
+        self.add_entry(start..end);
     }
 
     /// Whether all of `range` is in the set.
     pub fn contains(&self, range: &Range<u64>) -> bool {
-        !range.is_empty() && self.around(range.start).is_some_and(|around| range.end <= around.end)
+        !range.is_empty() && self.containing(range.start).is_some_and(|around| range.end <= around.end)
     }
 
     /// Takes `range` out, if all of it is in the set.
     pub fn remove(&mut self, range: &Range<u64>) -> bool {
-        let Some(around) = self.around(range.start).filter(|_| self.contains(range)) else { return false };
-        let around = self.unlist(around);
-        self.list(around.start..range.start);
-        self.list(range.end..around.end);
+        let Some(around) = self.containing(range.start).filter(|_| self.contains(range)) else {
+            return false;
+        };
+        let around = self.remove_entry(around);
+        self.add_entry(around.start..range.start);
+        self.add_entry(range.end..around.end);
         true
     }
 
@@ -68,7 +70,7 @@ impl<const EDGE: u64> Ranges<EDGE> {
         self.by_start.iter().map(|(&start, &end)| start..end)
     }
 
-    fn around(&self, offset: u64) -> Option<Range<u64>> {
+    fn containing(&self, offset: u64) -> Option<Range<u64>> {
         self.by_start
             .range(..=offset)
             .next_back()
@@ -76,7 +78,7 @@ impl<const EDGE: u64> Ranges<EDGE> {
             .filter(|range| offset < range.end)
     }
 
-    fn list(&mut self, range: Range<u64>) {
+    fn add_entry(&mut self, range: Range<u64>) {
         if !range.is_empty() {
             self.by_start.insert(range.start, range.end);
             self.by_length.insert((range.end - range.start, range.start));
@@ -84,7 +86,7 @@ impl<const EDGE: u64> Ranges<EDGE> {
         }
     }
 
-    fn unlist(&mut self, range: Range<u64>) -> Range<u64> {
+    fn remove_entry(&mut self, range: Range<u64>) -> Range<u64> {
         self.by_start.remove(&range.start);
         self.by_length.remove(&(range.end - range.start, range.start));
         self.bytes -= range.end - range.start;

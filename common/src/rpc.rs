@@ -1,4 +1,4 @@
-//! Typed calls over a control connection, any number at once.
+//! Typed calls over a control connection. Many can be under way at once, and replies may come in any order.
 //!
 //! A frame is the postcard encoding of `(call number, request)` or `(call number, result)`.
 
@@ -22,7 +22,8 @@ pub trait Call: Into<Self::Service> {
     type Reply: Serialize + DeserializeOwned;
 }
 
-/// Declares a server's requests and their replies. Variants are only ever added at the end.
+/// Declares a server's requests and their replies. A request is encoded by its position in the list, so new
+/// ones go at the end.
 macro_rules! service {
     ($(#[$doc:meta])+ $service:ident { $($call:ident => $reply:ty,)+ }) => {
         $(#[$doc])+
@@ -49,6 +50,7 @@ fn encode(message: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(message).expect("control messages have no unsized sequences")
 }
 
+/// The state of a connection that is still open.
 struct Open {
     outgoing: mpsc::UnboundedSender<Vec<u8>>,
     waiting: BTreeMap<u64, oneshot::Sender<Vec<u8>>>,
@@ -114,7 +116,7 @@ impl Caller {
         self.exchange(call, limit, ErrorKind::OutcomeUnknown).await
     }
 
-    async fn exchange<C: Call>(&self, call: C, limit: Duration, silence: ErrorKind) -> Result<C::Reply> {
+    async fn exchange<C: Call>(&self, call: C, limit: Duration, no_reply: ErrorKind) -> Result<C::Reply> {
         let (number, reply) = self.send(call)?;
         let reply = self.runtime.within(limit, reply).await;
         if let Some(open) = &mut *self.open.lock() {
@@ -124,12 +126,12 @@ impl Caller {
         match reply.map(|reply| reply.map(|frame| postcard::from_bytes::<(u64, Result<C::Reply>)>(&frame))) {
             Some(Ok(Ok((_, result)))) => result,
             Some(Ok(Err(error))) => {
-                Err(silence.because(format_args!("{peer} sent a malformed reply: {error}")))
+                Err(no_reply.because(format_args!("{peer} sent a malformed reply: {error}")))
             }
             Some(Err(_)) => {
-                Err(silence.because(format_args!("{peer} closed the connection before it replied")))
+                Err(no_reply.because(format_args!("{peer} closed the connection before it replied")))
             }
-            None => Err(silence.because(format_args!("{peer} did not reply within {limit:.1?}"))),
+            None => Err(no_reply.because(format_args!("{peer} did not reply within {limit:.1?}"))),
         }
     }
 
@@ -174,13 +176,13 @@ impl Drop for Caller {
     }
 }
 
-/// The next request on a connection, or `None` once it is closed or has sent nonsense.
+/// The next request on a connection, or `None` once it is closed or has sent a malformed request.
 pub async fn next_request<S: DeserializeOwned>(channel: &mut Channel) -> Option<(S, Responder)> {
     let (number, request) = postcard::from_bytes(&channel.incoming.recv().await?).ok()?;
     Some((request, Responder { number, outgoing: channel.outgoing.downgrade() }))
 }
 
-/// The way back to one call. It does not keep the connection open.
+/// Sends the reply to one call. It does not keep the connection open.
 #[derive(Debug)]
 pub struct Responder {
     number: u64,
@@ -193,7 +195,7 @@ impl Responder {
         self.prepare::<C>(result).send();
     }
 
-    /// Encodes the reply now, to be sent once it is safe to.
+    /// Encodes the reply without sending it, for a server that must first make the outcome durable.
     pub fn prepare<C: Call>(self, result: Result<C::Reply>) -> Prepared {
         Prepared { frame: encode(&(self.number, result)), responder: self }
     }

@@ -1,4 +1,6 @@
-//! All that protocol logic may ask of the outside world, apart from memory and files.
+//! Time, tasks, randomness and control connections, as a trait that the simulator can implement too.
+//!
+//! Apart from remote memory and files, protocol logic reaches the outside world only through [`Runtime`].
 
 use std::pin::{Pin, pin};
 use std::time::Duration;
@@ -34,9 +36,9 @@ pub trait Runtime: Send + Sync {
     fn sleep(&self, duration: Duration) -> BoxFuture<()>;
     /// Runs a task in the background.
     fn spawn_boxed(&self, task: BoxFuture<()>);
-    /// Runs a job where it may block.
+    /// Runs a job on a thread where it may block.
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>);
-    /// Runs a long job that may block, and that is to get less of a busy CPU than other work.
+    /// Like [`Self::spawn_blocking`], for a long job that should get a smaller share of a busy CPU.
     fn spawn_low_priority(&self, job: Box<dyn FnOnce() + Send>) {
         self.spawn_blocking(job);
     }
@@ -56,7 +58,7 @@ impl dyn Runtime {
         self.spawn_boxed(Box::pin(task));
     }
 
-    /// Starts `job` where it may block. The future gives its result.
+    /// Starts `job` on a thread where it may block. The future gives its result.
     pub fn unblock<T, F>(&self, job: F) -> impl Future<Output = T> + Send + use<T, F>
     where
         T: Send + 'static,

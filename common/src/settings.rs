@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, ErrorKind, Result};
 
-/// Gives an enum the names by which flags and messages know it.
+/// Implements `Display` and `FromStr` with the names that flags and messages use.
 macro_rules! named {
     ($type:ty, $what:literal, $($variant:ident => $name:literal),+) => {
         impl fmt::Display for $type {
@@ -115,7 +115,7 @@ impl Settings {
         self.lease / 10
     }
 
-    /// How long a peer may be silent. The rest of the lease is for fencing it and freeing its locks.
+    /// How long a peer may be silent before its session is ended. The rest of the lease is for fencing it and freeing its locks.
     pub fn silence_max(&self) -> Duration {
         self.lease * 8 / 10
     }

@@ -1,4 +1,4 @@
-//! The cluster's secret, and proofs of it.
+//! The cluster token, and HMAC proofs that a process has it.
 
 use std::fmt;
 
@@ -20,19 +20,20 @@ impl Token {
         self.0.is_empty()
     }
 
-    /// The proof that the holder agrees to `purpose`, in answer to `challenge`. It reveals nothing of the token.
+    /// An HMAC of `purpose` and `challenge` under the token. It shows that the sender has the token without
+    /// sending it.
     #[doc(hidden)]
     pub fn proof(&self, purpose: &str, challenge: &[u8]) -> [u8; 32] {
         self.mac(purpose, challenge).finalize().into_bytes().into()
     }
 
-    /// Whether `proof` is [`Self::proof`] of the same. The time taken does not depend on where they differ.
+    /// Whether `proof` equals [`Self::proof`] of the same arguments. The comparison takes constant time.
     #[doc(hidden)]
     pub fn accepts(&self, purpose: &str, challenge: &[u8], proof: &[u8]) -> bool {
         self.mac(purpose, challenge).verify_slice(proof).is_ok()
     }
 
-    /// No purpose may be a prefix of another.
+    /// The two parts are simply concatenated, so no purpose may be a prefix of another.
     fn mac(&self, purpose: &str, challenge: &[u8]) -> Hmac<Sha256> {
         let mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes a key of any length");
         mac.chain_update(purpose).chain_update(challenge)

@@ -1,4 +1,4 @@
-//! A data folder's files, damaged at random and made hostile under good checksums.
+//! A data folder's files, damaged at random, and malformed under valid checksums.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -160,7 +160,7 @@ fn count_torn_tails(sample: &Sample) -> usize {
 }
 
 #[test]
-fn fuzz_a_hostile_manifest_is_refused_or_names_real_files() {
+fn fuzz_a_malformed_manifest_is_refused_or_names_real_files() {
     let (sample, mut random, mut refused) = (Sample::new(), Rng::with_seed(2), 0);
     for _ in 0..2000 {
         let (header, rest) = sample.files[0].1.split_at(HEADER_BYTES);
@@ -178,7 +178,7 @@ fn fuzz_a_hostile_manifest_is_refused_or_names_real_files() {
 }
 
 #[test]
-fn a_frame_of_a_hostile_length_is_damage() {
+fn a_frame_of_a_wrong_length_is_damage() {
     let sample = Sample::new();
     for index in [2, 3] {
         for len in [0, 1, 6, 1 << 20, 1 << 40, u64::MAX - 40, u64::MAX - 7, u64::MAX] {

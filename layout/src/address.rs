@@ -1,7 +1,8 @@
-//! Global addresses: `0x1000_0000 + region * 16 MiB + offset`.
+//! Global addresses, and the ids of servers, nodes and trees.
 //!
-//! Region `r` is the `r / 1024`th region of server `r % 1024`. So region `i` is the first of server
-//! `i`, a server can grow without renumbering, and finding an address takes no table.
+//! An address is `0x1000_0000 + region * 16 MiB + offset`. Region `r` is the `r / 1024`th region of server
+//! `r % 1024`. So a server can add regions without renumbering any, and the server of an address is found by
+//! arithmetic, with no table.
 
 use std::fmt;
 
@@ -41,7 +42,7 @@ impl fmt::Display for ServerId {
 pub struct Address(u64);
 
 impl Address {
-    /// Where the default bucket's root lives, for ever.
+    /// The address of the default bucket's root, which never moves.
     pub const DEFAULT_ROOT: Self = Self(BASE);
 
     /// The address of byte `offset` of a server's memory.
@@ -50,7 +51,7 @@ impl Address {
         Self(BASE + region * REGION_BYTES + offset % REGION_BYTES)
     }
 
-    /// Reads a stored address. Zero, the null address, is among the words that are none.
+    /// Reads a stored address. `None` for zero, which is the null address, and for any other invalid word.
     pub fn from_word(word: u64) -> Option<Self> {
         ((BASE..END).contains(&word) && word.is_multiple_of(8)).then_some(Self(word))
     }
@@ -82,17 +83,19 @@ impl fmt::Debug for Address {
     }
 }
 
-/// One life of one node. Once the node is freed, no read through this reference validates.
+/// A pointer to a node: its address, and the generation that tells it from other nodes at that address.
+///
+/// Once the node is freed, nothing that is read through this reference validates.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct NodeRef {
     /// The node's first byte.
     pub address: Address,
-    /// Drawn at random when the node is born; never zero.
+    /// Drawn at random when the node is created. It is never zero.
     pub generation: u64,
 }
 
 impl NodeRef {
-    /// The root of one of [`TreeId::BUILT_IN`]. They stand at the start of the first region.
+    /// The root of one of [`TreeId::BUILT_IN`]. They are at the start of the first region.
     pub fn built_in_root(cluster: u64, tree: TreeId) -> Self {
         Self {
             address: Address(BASE + tree.0 * crate::NODE_BYTES as u64),
@@ -121,7 +124,8 @@ impl NodeRef {
         Some(Self { address, generation })
     }
 
-    /// Binds a checksum to one place in one life of the node.
+    /// The checksum seed for byte `offset` of this node. Bytes that were written for another offset, or for
+    /// an earlier node at this address, fail under it.
     pub(crate) fn seed(self, offset: usize) -> u64 {
         self.generation ^ (self.address.0 + offset as u64)
     }

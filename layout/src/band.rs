@@ -1,4 +1,7 @@
-//! The fixed level offsets of a tree region.
+//! How a region that holds tree nodes is divided.
+//!
+//! Each such region has the same five *bands* at fixed offsets: one for roots, three for inner nodes by depth, and
+//! one for leaves. Regions that hold large values have no bands.
 
 use std::ops::Range;
 
@@ -21,7 +24,8 @@ const _: () = {
     }
 };
 
-/// The part of a tree region that holds nodes born at one depth.
+/// The part of a tree region that holds the nodes which were created at one depth. A node stays in its band
+/// when the tree grows or shrinks above it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Band {
     /// Roots, whatever their height.
@@ -40,7 +44,7 @@ impl Band {
     /// In address order.
     pub const ALL: [Self; 5] = [Self::Root, Self::Depth1, Self::Depth2, Self::Deep, Self::Leaf];
 
-    /// The band in which a node is born, if there is room.
+    /// The band for a new node, if that band has room. See [`Self::overflow`].
     pub fn for_new_node(depth: u8, height: u8) -> Self {
         match (depth, height) {
             (0, _) => Self::Root,
@@ -67,7 +71,7 @@ impl Band {
     }
 }
 
-/// A kind of free memory.
+/// A kind of memory that a server's allocator lends to clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Pool {
     /// Places for nodes, in tree regions.

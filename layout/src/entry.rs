@@ -1,12 +1,12 @@
-//! An entry: one key and what is stored under it, able to prove itself without its header.
+//! An entry: one key and what is stored under it. It can be validated without its node's header.
 //!
 //! ```text
 //! 0 check | 8 stamp | 16 key length:11, stored length:12, form:9 | 20 key, stored bytes, padding
 //! ```
 //!
-//! The check is bound to the entry's address and the node's generation, and writers wipe an entry
-//! before its key can live anywhere else. So an entry that validates is the current one for its key,
-//! however stale the directory that led to it.
+//! The checksum is seeded with the entry's address and the node's generation. A writer invalidates an entry before
+//! it writes the same key anywhere else. So an entry that validates is the current one for its key, even if the
+//! reader found it through a stale cache. That is what lets a get take a single READ.
 
 use crate::words::{array_at, checksum, round_to_word, set_word, word_at};
 use crate::{NodeRef, Slot, Stamp};
@@ -85,7 +85,7 @@ impl StoredBuf {
         Self { form: Form(form), bytes }
     }
 
-    /// Borrows it.
+    /// The borrowed form.
     pub fn get(&self) -> Stored<'_> {
         Stored { form: self.form, bytes: &self.bytes }
     }
@@ -97,7 +97,7 @@ impl From<Stored<'_>> for StoredBuf {
     }
 }
 
-/// An entry that has proved itself whole.
+/// An entry whose checksum has been verified.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
     /// The key.
@@ -129,7 +129,7 @@ impl<'a> Entry<'a> {
         Self::fields(bytes, slot).filter(|entry| entry.check == checksum(&bytes[8..], seed))
     }
 
-    /// Finds the fields without proving them. Only for images that were validated before.
+    /// Locates the fields without verifying the checksum. Only for images that were validated before.
     #[inline(always)]
     pub fn parse_unchecked(image: &'a [u8], slot: Slot) -> Option<Self> {
         Self::fields(image.get(slot.range())?, slot)
@@ -151,7 +151,7 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// The key alone of an entry that was validated before.
+/// Just the key of an entry that was validated before.
 #[inline(always)]
 pub(crate) fn key(image: &[u8], slot: Slot) -> &[u8] {
     let Some((head, rest)) = image.get(slot.offset()..).and_then(<[u8]>::split_first_chunk::<HEAD_BYTES>)
@@ -161,7 +161,7 @@ pub(crate) fn key(image: &[u8], slot: Slot) -> &[u8] {
     rest.get(..(u32::from_le_bytes(array_at(head, 16)) >> 21) as usize).unwrap_or_default()
 }
 
-/// Fills `out`, which has the entry's size, and returns the check.
+/// Encodes an entry into `out`, which has exactly its size, and returns its checksum.
 #[inline]
 pub(crate) fn encode(out: &mut [u8], seed: u64, stamp: Stamp, key: &[u8], stored: Stored<'_>) -> u64 {
     let lengths = (key.len() as u32) << 21 | (stored.bytes.len() as u32) << 9 | u32::from(stored.form.0);

@@ -1,6 +1,6 @@
-//! The words that a memory server writes and its clients READ.
+//! What a memory server publishes for its clients to READ: each log ring's durable frontier, and the snapshot epochs.
 //!
-//! Both carry a checksum, since soft-RoCE may tear even a single word.
+//! Both carry a checksum, because a READ can race the server's store, and soft-RoCE may tear even a single word.
 
 use crate::words::{checksum_of_pair, set_word, word_at};
 
@@ -9,7 +9,7 @@ pub const FRONTIER_ROW_BYTES: usize = 24;
 /// The size of [`Epochs`].
 pub const EPOCH_BYTES: usize = 24;
 
-fn seal(first: u64, second: u64) -> [u8; 24] {
+fn encode_pair(first: u64, second: u64) -> [u8; 24] {
     let mut bytes = [0; 24];
     set_word(&mut bytes, 0, first);
     set_word(&mut bytes, 8, second);
@@ -18,13 +18,13 @@ fn seal(first: u64, second: u64) -> [u8; 24] {
 }
 
 #[inline]
-fn open(bytes: &[u8]) -> Option<(u64, u64)> {
+fn decode_pair(bytes: &[u8]) -> Option<(u64, u64)> {
     let bytes = bytes.get(..24)?;
     let (first, second) = (word_at(bytes, 0), word_at(bytes, 8));
     (word_at(bytes, 16) == checksum_of_pair([first, second], 0)).then_some((first, second))
 }
 
-/// What everybody may know about a client slot.
+/// A client slot's row of the frontier table. Any client may read it, to learn whether a stamp is durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FrontierRow {
     /// Every record of this ring that starts before this position is durable.
@@ -36,36 +36,36 @@ pub struct FrontierRow {
 impl FrontierRow {
     /// The row as it is stored.
     pub fn to_bytes(self) -> [u8; FRONTIER_ROW_BYTES] {
-        seal(self.frontier, u64::from(self.pid))
+        encode_pair(self.frontier, u64::from(self.pid))
     }
 
     /// `None` if the read was torn.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        open(bytes).map(|(frontier, pid)| Self { frontier, pid: pid as u32 })
+        decode_pair(bytes).map(|(frontier, pid)| Self { frontier, pid: pid as u32 })
     }
 }
 
-/// What a writer must know about snapshots, read under each lock.
+/// What a writer must know about snapshots. It reads this each time it locks a node.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Epochs {
     /// The epoch in which writes happen now. Snapshot `e` sees the writes of epochs before `e`.
     pub current: u64,
     /// The newest open snapshot, or 0 if there is none.
     pub newest_open: u64,
-    /// A snapshot is being opened, and writers must wait for the cut.
+    /// A snapshot is being opened, and writers must wait until its epoch has begun.
     pub cutting: bool,
 }
 
 impl Epochs {
     /// The words as they are stored.
     pub fn to_bytes(self) -> [u8; EPOCH_BYTES] {
-        seal(self.current << 1 | u64::from(self.cutting), self.newest_open)
+        encode_pair(self.current << 1 | u64::from(self.cutting), self.newest_open)
     }
 
     /// `None` if the read was torn.
     #[inline]
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        open(bytes).map(|(word, newest_open)| Self {
+        decode_pair(bytes).map(|(word, newest_open)| Self {
             current: word >> 1,
             newest_open,
             cutting: word & 1 == 1,

@@ -1,4 +1,4 @@
-//! The sizes that a cluster's nodes are built to.
+//! The size of a cluster's nodes, and the limits on keys and values that follow from it.
 //!
 //! Real clusters use [`Geometry::STANDARD`]. Tests shrink it, so that splits, merges, extents and
 //! fingerprint collisions happen every few operations.
@@ -22,7 +22,7 @@ pub struct Geometry {
     pub node_bytes: usize,
     /// The longest key.
     pub key_bytes_max: usize,
-    /// The largest value that sits in its leaf.
+    /// The largest value that is stored in its leaf. Larger ones go to extents.
     pub inline_bytes_max: usize,
     /// The most bytes of a value in one piece of its extent.
     pub piece_bytes_max: usize,
@@ -45,7 +45,7 @@ impl Geometry {
         fingerprint_bits: FINGERPRINT_BITS,
     };
 
-    /// A handful of entries to a node.
+    /// For tests: nodes that hold only a few entries.
     pub const TINY: Self = Self {
         node_bytes: 384,
         key_bytes_max: 16,
@@ -74,7 +74,8 @@ impl Geometry {
             && self.value_bytes_max.div_ceil(self.piece_bytes_max) <= self.inline_bytes_max / PIECE_REF_BYTES
     }
 
-    /// The largest record that changes nodes: a split, and a copy of the leaf for a snapshot.
+    /// The size of the largest log record that changes nodes: a split, together with a copy of the leaf for a
+    /// snapshot.
     pub fn record_bytes_max(&self) -> usize {
         (3 * self.node_bytes + 1024).min(3 * NODE_BYTES)
     }

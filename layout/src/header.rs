@@ -7,16 +7,20 @@
 //! 112 low fence, high fence, slots by falling offset, padding
 //! ```
 //!
-//! The generation is outside the check. It changes only at birth and death, so it tells a node that
-//! is gone from one that is being written.
+//! The checksum does not cover the generation, which changes only when the node is created or freed. So a reader
+//! can tell a node that is gone, where it must search again, from one that is being written, where it must retry.
+//!
+//! The low and high *fences* bound the node's keys, as in a B-link tree.
 
 use crate::words::{array_at, checksum, checksum_of_pair, reseed, round_to_word, set_word, word_at};
 use crate::{Address, Candidates, NODE_BYTES, NodeRef, SLOT_BYTES, SLOTS_MAX, Slot, Stamp};
 
 pub(crate) const FIXED_BYTES: usize = 112;
-/// The end of the check, stamp and digest, which every write changes.
+/// Where the checksum, stamp and digest end. Every write changes these three, and many change nothing else of
+/// the header.
 pub(crate) const VOLATILE_END: usize = 32;
-/// Changes the seed of a frozen node's entries, so that no warm get accepts them.
+/// Mixed into the checksum seed of a frozen node's entries. A get that reads only the entry then fails to
+/// validate it, reads the header, and finds the node frozen.
 const FROZEN_SEED: u64 = 4;
 
 /// A place in the key space to search for.
@@ -51,7 +55,8 @@ pub struct Right<'a> {
     pub fence: &'a [u8],
 }
 
-/// Marks a node as frozen: `to` may absorb it for as long as `to` still has this stamp.
+/// Marks a node as frozen for a merge across servers. The node `to` may absorb its entries, but only for as
+/// long as `to` still has this stamp.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Offer {
     /// The node on the left, or the root.
@@ -65,7 +70,8 @@ pub struct Offer {
 pub struct Previous {
     /// The copy.
     pub node: NodeRef,
-    /// The epoch in which the copied state was replaced. It is of no use to later snapshots.
+    /// The epoch in which the copied state was replaced. Snapshots that are later than this do not need the
+    /// copy.
     pub until: u64,
 }
 
@@ -74,20 +80,20 @@ pub struct Previous {
 pub struct Shape<'a> {
     /// 0 for a leaf.
     pub height: u8,
-    /// The depth at birth, which chose the band. 0 for a root.
+    /// The depth at which the node was created, which chose its band. 0 for a root.
     pub depth: u8,
     /// The first key that the node covers. It never changes.
     pub low: &'a [u8],
     /// `None` for the last node of its height.
     pub right: Option<Right<'a>>,
-    /// The record that last pointed this node at a newborn on another server. Nobody follows the
-    /// pointer until that record is durable.
+    /// The stamp of the last record that made this node point to a new node on another server. Nobody follows
+    /// that pointer until the record is durable, since a crash could still undo it.
     pub link_stamp: Stamp,
     /// Set while the node is frozen.
     pub offer: Option<Offer>,
     /// The snapshot epoch of a leaf's last change.
     pub epoch: u64,
-    /// The last copy that a snapshot needed.
+    /// The newest copy of this leaf that was made for a snapshot.
     pub previous: Option<Previous>,
 }
 
@@ -127,7 +133,7 @@ impl Shape<'_> {
         node.seed(offset) ^ if self.offer.is_some() { FROZEN_SEED } else { 0 }
     }
 
-    /// Fills `out`, which has the header's size.
+    /// Encodes a header into `out`, which has exactly its size.
     pub(crate) fn encode(&self, out: &mut [u8], node: NodeRef, stamp: Stamp, digest: u64, slots: &[Slot]) {
         let refer =
             |node: Option<NodeRef>| node.map_or([0, 0], |node| [node.address.word(), node.generation]);
@@ -168,7 +174,8 @@ impl Shape<'_> {
     }
 }
 
-/// Binds the check of a header's other bytes to its stamp and digest.
+/// The checksum seed for the rest of a header. The stamp and digest go into the seed, so that a write which
+/// changes only those can update the checksum without hashing the rest again.
 #[inline]
 fn volatile_seed(node: NodeRef, stamp: Stamp, digest: u64) -> u64 {
     checksum_of_pair([stamp.0, digest], node.seed(0))
@@ -184,7 +191,7 @@ fn set_volatile(out: &mut [u8], check: u64, stamp: Stamp, digest: u64) {
 /// Why bytes read from a node's address are not that node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unreadable {
-    /// The node was freed, or its birth was lost in a crash.
+    /// The node was freed, or a crash undid its creation.
     Gone,
     /// The read raced a write.
     Torn,
@@ -192,7 +199,7 @@ pub enum Unreadable {
     Short(usize),
 }
 
-/// A header that has proved itself whole.
+/// A header whose checksum has been verified.
 #[derive(Clone, Copy, Debug)]
 pub struct Header<'a> {
     /// The node that it belongs to.
@@ -201,7 +208,8 @@ pub struct Header<'a> {
     pub shape: Shape<'a>,
     /// The last record that changed the node. Once it is durable, so is all of the node.
     pub stamp: Stamp,
-    /// The sum of the entries' checks, which binds a set of entries to this header.
+    /// The sum of the entries' checksums. It shows whether a set of valid entries is the set that belongs to
+    /// this header.
     pub(crate) digest: u64,
     pub(crate) bytes: &'a [u8],
     slots: &'a [u8],
@@ -220,16 +228,19 @@ impl<'a> Header<'a> {
 
     fn is_whole(&self) -> bool {
         let check = checksum(&self.bytes[VOLATILE_END..], volatile_seed(self.node, self.stamp, self.digest));
-        // Editing relies on this order, so it is checked even under a good checksum.
+        // Editing relies on the slots being in order of falling offset, so that is checked even if the
+        // checksum is good.
         let ordered = self.slots().next().is_none_or(|highest| highest.range().end <= NODE_BYTES)
             & Slot::are_falling(self.slots.as_chunks().0);
         let floor = self.slots().next_back().map_or(NODE_BYTES, Slot::offset);
-        // It also finds the slots by the shape, which has no high fence without a right node.
+        // Editing also computes where the slots start from the shape, in which a node without a right
+        // neighbour has no high fence.
         let is_shaped = self.shape.right.is_some() || array_at(self.bytes, 110) == [0; 2];
         check == word_at(self.bytes, 8) && ordered && is_shaped && self.bytes.len() <= floor
     }
 
-    /// Fills `out` with the check, stamp and digest of this header once only those have changed.
+    /// Fills `out` with the checksum, stamp and digest that this header has after a write which changes
+    /// nothing else in it.
     #[inline]
     pub(crate) fn restamp(&self, out: &mut [u8], stamp: Stamp, digest: u64) {
         let [old, new] = [(self.stamp, self.digest), (stamp, digest)]
@@ -237,7 +248,7 @@ impl<'a> Header<'a> {
         set_volatile(out, reseed(word_at(self.bytes, 8), old, new), stamp, digest);
     }
 
-    /// Finds the fields without proving them. Only for images that were validated before.
+    /// Locates the fields without verifying the checksum. Only for images that were validated before.
     #[inline]
     pub fn parse_unchecked(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
         let fixed = image.get(..FIXED_BYTES).ok_or(Unreadable::Short(FIXED_BYTES))?;
@@ -280,7 +291,7 @@ impl<'a> Header<'a> {
         Slot::from_bytes(self.slots.as_chunks().0[index])
     }
 
-    /// The slots with this fingerprint, unless there are too many.
+    /// The slots with this fingerprint. `None` if there are more than two.
     #[inline]
     pub fn candidates(&self, fingerprint: u16) -> Option<Candidates> {
         Candidates::among(self.slots(), fingerprint)
@@ -291,7 +302,7 @@ impl<'a> Header<'a> {
         self.bytes.len()
     }
 
-    /// What the entries and their slots take.
+    /// The total size of the entries and their slots.
     pub fn entries_bytes(&self) -> usize {
         self.slots().map(|slot| slot.bytes() + SLOT_BYTES).sum()
     }

@@ -1,7 +1,13 @@
-//! An inner node, sorted and packed for searching.
+//! A client's cached copy of an inner node, sorted and packed for fast search.
 //!
-//! The inner nodes of a large tree are far beyond the CPU's cache. So a search follows one pointer only: all
-//! else that it needs is in the struct itself.
+//! The inner nodes of a large tree do not fit in the CPU's cache, so the cost of a search is its cache misses. The
+//! layout keeps those few:
+//!
+//! 1. The prefix that all separators share is stripped, and the next eight bytes of each, its *head*, are compared
+//!    as one number.
+//! 2. The struct itself holds the last head of each group of eight children. That picks a group with no pointer
+//!    to follow.
+//! 3. The group holds its heads and children side by side. Whole separators are read only when heads are equal.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
@@ -11,7 +17,7 @@ use crate::header::FIXED_BYTES;
 use crate::{NODE_BYTES, Node, NodeRef, Right, SLOT_BYTES, Shape, Target, common_prefix, entry_bytes, head};
 
 const CHILDREN_MAX: usize = (NODE_BYTES - FIXED_BYTES) / (entry_bytes(0, 16) + SLOT_BYTES);
-/// So many heads fill one cache line.
+/// The number of children in a group. Their heads fill one cache line.
 const GROUP: usize = 8;
 
 /// A local copy of an inner node, which is cheap to clone. A root that is a leaf has one too, with no children.
@@ -22,7 +28,7 @@ pub struct Inner {
     /// 0 for a leaf.
     pub height: u8,
     children: u16,
-    /// How many bytes the separators after the first all start with, and the first 32 of them.
+    /// The length of the prefix that all separators but the first share, and its first 32 bytes.
     prefix_bytes: u16,
     prefix: [u128; 2],
     /// The last head of each group, padded with the largest number.
@@ -31,11 +37,11 @@ pub struct Inner {
     keys: Arc<Keys>,
 }
 
-/// Neighbouring children, with all that tells them apart.
+/// Eight neighbouring children, with the heads that choose among them.
 #[derive(Debug)]
 #[repr(align(64))]
 pub struct Group {
-    /// The eight bytes after the prefix of the separator above each child, or the largest number.
+    /// For each child, the head of the next child's separator. The last child has the largest number.
     heads: [u64; GROUP],
     children: [NodeRef; GROUP],
     bookmarks: [Bookmark; GROUP],
@@ -49,7 +55,8 @@ struct Keys {
     ends: Box<[u16]>,
 }
 
-/// Where a cache last found what it has about a node. It is only ever a guess.
+/// The place in a client's cache where a child was last found, which saves a hash lookup. It may be out of
+/// date, so the cache verifies it.
 #[derive(Debug, Default)]
 pub struct Bookmark(AtomicU32);
 
@@ -75,7 +82,7 @@ fn wide_head(key: &[u8]) -> u128 {
 }
 
 impl Inner {
-    /// `None` if an entry of an inner node is not a child of it.
+    /// Copies a node. `None` if one of its entries is not a valid child pointer.
     pub fn new(node: &Node<'_>) -> Option<Self> {
         let entries = if node.header.shape.height == 0 { Vec::new() } else { node.sorted() };
         let rows: Option<Vec<_>> =
@@ -101,7 +108,7 @@ impl Inner {
             .first()
             .zip(later.last())
             .map_or(&[][..], |(first, last)| &first.0[..common_prefix(first.0, last.0)]);
-        // Keys from outside a node's fences may be out of order.
+        // Sorting assumes that all keys lie between the node's fences. Those of a corrupt node may not.
         if !later.iter().all(|row| row.0.starts_with(prefix)) {
             return None;
         }
@@ -130,7 +137,7 @@ impl Inner {
     pub fn heap_bytes(&self) -> usize {
         let Keys { bytes, ends, .. } = &*self.keys;
         let parts = [size_of::<Keys>(), bytes.len(), size_of_val(&**ends), size_of_val(&*self.groups)];
-        // With the counts of references, and what the allocator adds.
+        // Each part is counted with its reference counts and the overhead of the allocator.
         parts.iter().map(|bytes| bytes + 48).sum()
     }
 
@@ -152,7 +159,7 @@ impl Inner {
         self.children.into()
     }
 
-    /// Children are in key order. A leaf stands for its own child 0.
+    /// Child `index`, in key order. For a root that is a leaf, child 0 is the root itself.
     #[inline]
     pub fn child(&self, index: usize) -> NodeRef {
         self.groups[index / GROUP].children[index % GROUP]
@@ -170,9 +177,9 @@ impl Inner {
         self.find_with_prefetch(target, |_| ())
     }
 
-    /// Like [`Self::find`], and shows `expect` the memory that it is about to wait for.
+    /// Like [`Self::find`]. It calls `prefetch` with the group that it is about to search.
     #[inline(always)]
-    pub fn find_with_prefetch(&self, target: Target<'_>, expect: impl FnOnce(&Group)) -> Option<usize> {
+    pub fn find_with_prefetch(&self, target: Target<'_>, prefetch: impl FnOnce(&Group)) -> Option<usize> {
         let last = self.children().checked_sub(1)?;
         let (Target::Key(key) | Target::Before(key)) = target else { return Some(last) };
         let index = match self.compare_prefix(key) {
@@ -180,10 +187,10 @@ impl Inner {
             Ordering::Greater => last,
             Ordering::Equal => {
                 let head = head(&key[self.prefix_bytes.into()..]);
-                // Counting is faster than halving here, since no load waits for another.
+                // A linear count is faster than a binary search here, because no load depends on another.
                 let below = |heads: &[u64]| heads.iter().filter(|&&other| other < head).count();
                 let group = below(&self.pivots);
-                expect(&self.groups[group]);
+                prefetch(&self.groups[group]);
                 let mut index = group * GROUP + below(&self.groups[group].heads);
                 while index < last
                     && self.groups[index / GROUP].heads[index % GROUP] == head

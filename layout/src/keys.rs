@@ -1,6 +1,7 @@
 //! Comparing keys quickly.
 
-/// Eight bytes of a key as a number. Where two heads differ, they order the keys.
+/// A key's first eight bytes as a big-endian number, padded with zeros. If the heads of two keys differ, they
+/// are in the same order as the keys.
 #[inline]
 pub fn head(key: &[u8]) -> u64 {
     match key.first_chunk() {
@@ -11,7 +12,7 @@ pub fn head(key: &[u8]) -> u64 {
     }
 }
 
-/// How many bytes two keys start with alike.
+/// The length of the common prefix of two keys.
 pub fn common_prefix(first: &[u8], second: &[u8]) -> usize {
     first.iter().zip(second).take_while(|(first, second)| first == second).count()
 }

@@ -1,8 +1,16 @@
-//! Addresses, bands, and the bytes of Farleaf's nodes, entries and log records.
+//! The byte formats of Farleaf: global addresses, B+tree nodes, their entries, and log records.
 //!
-//! Everything here is pure: no I/O, no clock. Every parser takes bytes that may be torn, stale or
-//! reused for something else, and either proves them whole or says why not. `docs/formats.md` draws
-//! each format.
+//! This crate has no I/O and no clock. Clients read nodes with one-sided READs while others write them, so every
+//! parser takes bytes that may be torn, stale or reused for something else. It either validates them with a
+//! checksum or says why it cannot. `docs/formats.md` draws each format.
+//!
+//! | To learn about | Read |
+//! |---|---|
+//! | Where things are | `address`, `band`, `server_map`, `geometry` |
+//! | What a node holds | `header`, `slot`, `entry`, `value` |
+//! | Reading and searching a node | `node`, `order`, `inner` |
+//! | Changing a node | `patch`, `node` |
+//! | Logging a change | `record`, `stamp`, `frontier_table` |
 
 mod address;
 mod band;

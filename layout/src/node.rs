@@ -1,7 +1,7 @@
-//! A whole node: reading it as of one moment, and writing it anew.
+//! Reading a whole node consistently, and writing one from scratch.
 //!
-//! The words of one READ arrive in any order, so a whole header and whole entries may still come
-//! from different moments. The header's digest rules that out.
+//! The words of one READ arrive in any order. So the header and each entry may all be valid, and still come from
+//! different versions of the node. The header's digest, which is the sum of its entries' checksums, rules that out.
 
 use crate::{
     Entry, Geometry, Header, NodeRef, RecordWriter, SLOTS_MAX, Shape, Slot, Stored, Unreadable, entry,
@@ -22,7 +22,8 @@ impl<'a> Node<'a> {
         Self::parse_with_progress(image, node, |_| ())
     }
 
-    /// Like [`Self::parse`]. `progress` is told each entry's size, so that it can prefetch at the same pace.
+    /// Like [`Self::parse`]. It calls `progress` with each entry's size, so that a scan can prefetch its next
+    /// leaf at the same pace.
     #[inline]
     pub fn parse_with_progress(
         image: &'a [u8],
@@ -43,7 +44,7 @@ impl<'a> Node<'a> {
         if digest == header.digest { Ok(Self { header, image }) } else { Err(Unreadable::Torn) }
     }
 
-    /// Finds the parts without proving them. Only for images that were validated before.
+    /// Locates the parts without verifying any checksum. Only for images that were validated before.
     pub fn parse_unchecked(image: &'a [u8], node: NodeRef) -> Result<Self, Unreadable> {
         Header::parse_unchecked(image, node).map(|header| Self { header, image })
     }
@@ -70,7 +71,7 @@ pub struct Rewrite<'a> {
 }
 
 impl Rewrite<'_> {
-    /// How much of a node this takes.
+    /// The size of the header and the entries together.
     pub fn bytes(&self) -> usize {
         self.shape.header_bytes(self.entries.len()) + self.body_bytes()
     }
@@ -89,8 +90,10 @@ impl Rewrite<'_> {
     }
 }
 
-/// Logs a header, then entries packed at the node's end. They must fit, and the place must hold no
-/// valid entry: it is newly allocated, or [`RecordWriter::wipe`] came first.
+/// Adds the writes of a whole node to `record`: its header, then its entries, packed at the node's end.
+///
+/// The contents must fit. The node's memory must hold no valid entry: either it is newly allocated, or
+/// [`RecordWriter::wipe`] came first.
 pub fn write_node(record: &mut RecordWriter<'_>, geometry: &Geometry, node: NodeRef, contents: &Rewrite<'_>) {
     assert!(contents.bytes() <= geometry.node_bytes, "a node's contents must fit it");
     let (stamp, shape) = (record.stamp(), &contents.shape);

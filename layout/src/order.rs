@@ -1,10 +1,13 @@
-//! Putting a node's entries in key order. They lie in no order, so that a write moves none of them.
+//! Putting a node's entries in key order, for scans and splits.
+//!
+//! Entries are stored unsorted, so that an insert moves none of the others. Whoever needs them in order sorts them.
 
 use smallvec::SmallVec;
 
 use crate::{Entry, Node, SLOTS_MAX, Slot, Stored, common_prefix, entry, head};
 
-/// The low bits of a rank say which slot it is of. The rest are the first bits in which keys can differ.
+/// A *rank* is a number that stands for a key while sorting. Its high bits are the first bits in which the
+/// node's keys can differ, and these low bits are the index of the key's slot.
 const INDEX_MASK: u64 = SLOTS_MAX.next_power_of_two() as u64 - 1;
 
 impl<'a> Node<'a> {
@@ -17,7 +20,7 @@ impl<'a> Node<'a> {
         sorted
     }
 
-    /// Shows `each` the slots of the keys from `start` up to but without `end`, in key order.
+    /// Calls `each` with the slots of the keys in `start..end`, in key order.
     #[inline]
     pub fn in_order(&self, start: &[u8], end: Option<&[u8]>, mut each: impl FnMut(Slot)) {
         let (shape, mut ranks) = (&self.header.shape, SmallVec::new());
@@ -30,7 +33,8 @@ impl<'a> Node<'a> {
         ranks.iter().for_each(|&rank| each(self.slot_of(rank)));
     }
 
-    /// Sorting numbers is several times as fast as sorting keys.
+    /// Fills `ranks` in key order. Sorting numbers is several times as fast as sorting keys, so keys are
+    /// compared only where their ranks tie.
     fn rank(&self, ranks: &mut SmallVec<[u64; 64]>) {
         let shape = &self.header.shape;
         let shared = shape.right.map_or(0, |right| common_prefix(shape.low, right.fence));
@@ -56,7 +60,8 @@ impl<'a> Node<'a> {
     }
 }
 
-/// A split leaves entries in order, so only those that came later are sorted, and then merged in from the back.
+/// A split writes its entries in order, so most nodes start with a sorted run. Only the entries after that
+/// run are sorted, and then merged into it from the back.
 fn sort(ranks: &mut [u64]) {
     let mut earlier = ranks.chunk_by(|a, b| a < b).next().map_or(0, <[u64]>::len);
     let mut later = SmallVec::<[u64; 32]>::from_slice(&ranks[earlier..]);

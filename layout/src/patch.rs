@@ -1,8 +1,13 @@
-//! Changing a few entries of a node in place.
+//! Changing a few entries of a node in place, while readers that take no lock may be reading it.
 //!
-//! At most one valid entry may exist for a key, and a group of edits must show all at once. So the
-//! writes go in this order: wipe the entries that retire, then the header, then the new entries. A
-//! reader that meets a gap between the steps sees something invalid, and tries again.
+//! At most one valid entry may exist for a key, and a group of edits must become visible all at once. So the
+//! writes go in this order:
+//!
+//! 1. Invalidate the entries that are replaced or deleted, by zeroing their checksums.
+//! 2. Write the header.
+//! 3. Write the new entries.
+//!
+//! A reader that comes between two steps finds something that does not validate, and tries again.
 
 use std::ops::Range;
 
@@ -17,9 +22,9 @@ use crate::{
 pub struct Edit<'a> {
     /// The key.
     pub key: &'a [u8],
-    /// Its entry now.
+    /// The key's present entry, if it has one.
     pub old: Option<Entry<'a>>,
-    /// What it will hold.
+    /// What the key will hold. `None` deletes it.
     pub new: Option<Stored<'a>>,
 }
 
@@ -28,7 +33,7 @@ impl Edit<'_> {
         self.new.map(|stored| entry_bytes(self.key.len(), stored.bytes.len()))
     }
 
-    /// The old entry's slot, if the new entry has just its size.
+    /// The old entry's slot, if the new entry has exactly the same size.
     fn kept_slot(&self) -> Option<Slot> {
         self.old.map(|old| old.slot).filter(|slot| Some(slot.bytes()) == self.new_bytes())
     }
@@ -38,7 +43,8 @@ impl Edit<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct NoRoom;
 
-/// Edits and their places in a node. It is logged only once [`Self::plan`] has succeeded.
+/// A group of edits to one node, and where their entries go. Call [`Self::plan`], then
+/// [`Self::wipe_retired`], then [`Self::write`].
 #[derive(Debug)]
 pub struct Patch<'a> {
     /// The node's header before the edits.
@@ -68,7 +74,7 @@ impl<'a> Patch<'a> {
         Self { header, shape, edits, moved: None }
     }
 
-    /// Finds room for the edits. It works in place, since a patch is slow to move.
+    /// Finds room for the new entries. It takes `&mut self` because a patch is large, and so slow to move.
     #[inline]
     pub fn plan(&mut self, geometry: &Geometry) -> Result<(), NoRoom> {
         let (old, new) = (&self.header.shape, self.shape);
@@ -108,8 +114,8 @@ impl<'a> Patch<'a> {
         self.moved.as_ref().map(Moved::slots)
     }
 
-    /// Logs the wipes. A lone entry that is overwritten where it stands needs none: a torn read of it
-    /// fails its check.
+    /// Adds the writes that invalidate the old entries. A single entry that is overwritten in place needs
+    /// none, because a torn read of it fails its checksum.
     pub fn wipe_retired(&self, record: &mut RecordWriter<'_>) {
         if !matches!(self.edits, [only] if only.kept_slot().is_some()) {
             for old in self.edits.iter().filter_map(|edit| edit.old) {
@@ -118,7 +124,7 @@ impl<'a> Patch<'a> {
         }
     }
 
-    /// Logs what changes of the header, then the new entries.
+    /// Adds the writes of the changed parts of the header, and then of the new entries.
     #[inline]
     pub fn write(&self, record: &mut RecordWriter<'_>) {
         if let Some(moved) = &self.moved {
@@ -134,7 +140,7 @@ impl<'a> Patch<'a> {
         let parts = self.changed_parts(moved.slots());
         let places = parts.clone().map(|part| record.write(node.offset() + part.start as u64, part.len()));
         let (digest, len) = (self.write_entries(record), parts[1].end);
-        // Clearing room for the largest header would take longer than encoding a typical one.
+        // Zeroing a buffer for the largest possible header would take longer than encoding a typical one.
         let header = if len <= 512 { &mut [0; 512][..len] } else { &mut [0; NODE_BYTES][..len] };
         self.shape.encode(header, node, stamp, digest, moved.slots());
         for (part, place) in parts.into_iter().zip(places) {
@@ -142,15 +148,15 @@ impl<'a> Patch<'a> {
         }
     }
 
-    /// The header's fixed fields, and its directory from the first slot that differs. An insert mostly adds
-    /// a last slot.
+    /// The parts of the header that must be written: its fixed fields, and its directory from the first slot
+    /// that differs. Most inserts only add a slot at the end.
     fn changed_parts(&self, slots: &[Slot]) -> [Range<usize>; 2] {
         let kept = self.header.slots().zip(slots).take_while(|(old, new)| old == *new).count();
         let first_word = (self.shape.slots_start() + kept * SLOT_BYTES) / 8;
         [8..FIXED_BYTES, first_word * 8..self.shape.header_bytes(slots.len())]
     }
 
-    /// Returns the node's new digest.
+    /// Adds the writes of the new entries, and returns the node's new digest.
     #[inline(always)]
     fn write_entries(&self, record: &mut RecordWriter<'_>) -> u64 {
         let (node, stamp, mut digest) = (self.header.node, record.stamp(), self.header.digest);
@@ -180,7 +186,8 @@ impl Moved {
         }
     }
 
-    /// First fit from the node's end, which leaves the room beside the header for last.
+    /// Takes the first gap that fits, searching from the node's end. The space next to the header is used
+    /// last, because the directory grows into it.
     fn place(
         &mut self,
         geometry: &Geometry,

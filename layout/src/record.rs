@@ -5,9 +5,11 @@
 //!                         and its arguments
 //! ```
 //!
-//! The same operations are turned into WRITEs by the client, redone by the server when the client
-//! dies, and replayed from the WAL. The check is bound to the client's nonce and the record's
-//! position, so what an earlier lap or an earlier client left in a ring is never a record.
+//! One list of operations has three uses. The client turns it into WRITEs, the server redoes it if the client dies
+//! half-way, and recovery replays it from the write-ahead log.
+//!
+//! The checksum is seeded with the session's nonce and the record's stamp. So the bytes that an earlier client, or
+//! an earlier pass around the ring, left at the same place are never taken for a record.
 
 use std::ops::Range;
 
@@ -35,7 +37,7 @@ pub struct Allocation {
     pub offset: u64,
     /// Its size.
     pub bytes: u64,
-    /// Tells it from others that have had the same place.
+    /// Tells it from earlier and later allocations at the same offset.
     pub generation: u64,
     /// The tree that it belongs to.
     pub tree: TreeId,
@@ -59,28 +61,30 @@ impl Allocation {
 /// One step of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op<'a> {
-    /// The operations up to the next `Locked` change this node. They are redone only if `token` is
-    /// still in its lock word, and logged only after the record that they follow.
+    /// Says that the operations up to the next `Locked` change this node.
+    ///
+    /// The server redoes them only if `token` is still in the node's lock word. It logs the record only after
+    /// the record `follows`.
     Locked {
         /// The node.
         offset: u64,
-        /// The acquisition that the change was made under.
+        /// The lock under which the change was made.
         token: LockToken,
         /// The node's stamp before the change.
         follows: Stamp,
     },
     /// Stores bytes.
     Write {
-        /// Where.
+        /// The offset in the server's memory.
         offset: u64,
-        /// What.
+        /// The bytes to store.
         bytes: &'a [u8],
     },
     /// Stores zeros.
     Zero {
-        /// Where.
+        /// The offset in the server's memory.
         offset: u64,
-        /// How many.
+        /// The number of bytes.
         len: usize,
     },
     /// Turns leased memory into an allocation, which outlives the client.
@@ -89,10 +93,10 @@ pub enum Op<'a> {
     Free {
         /// Where it starts.
         offset: u64,
-        /// Which life of that place.
+        /// The allocation's generation. A later allocation at the same offset is not affected.
         generation: u64,
     },
-    /// Forgets a region's contents. Only the server logs this.
+    /// Discards the contents of a region that is being returned. Only the server logs this.
     Release {
         /// The region's first byte.
         offset: u64,
@@ -115,12 +119,12 @@ pub struct RecordWriter<'a> {
 }
 
 impl<'a> RecordWriter<'a> {
-    /// Starts the record that `stamp` names.
+    /// Starts the record that will have this stamp.
     pub fn new(buffer: &'a mut [u8], stamp: Stamp) -> Self {
         Self { buffer, len: RECORD_HEADER_BYTES, stamp }
     }
 
-    /// The record's name.
+    /// The record's stamp.
     pub fn stamp(&self) -> Stamp {
         self.stamp
     }
@@ -160,12 +164,13 @@ impl<'a> RecordWriter<'a> {
         self.push(ZERO, offset, len as u64, &[]);
     }
 
-    /// Makes a node's header and entries invalid. Its generation stays, so readers wait for what follows.
+    /// Invalidates a node's header and entries. Its generation stays, so readers take it for a node that is
+    /// being written, and retry.
     pub fn wipe(&mut self, node: NodeRef, node_bytes: usize) {
         self.zero(node.offset() + 8, node_bytes - 8);
     }
 
-    /// Wipes a node, marks it as gone and frees it.
+    /// Invalidates a node, zeroes its generation so that readers see that it is gone, and frees its memory.
     pub fn free_node(&mut self, node: NodeRef, node_bytes: usize) {
         self.wipe(node, node_bytes);
         self.zero(node.offset(), 8);
@@ -198,7 +203,7 @@ impl<'a> RecordWriter<'a> {
         &self.buffer[RECORD_HEADER_BYTES..self.len]
     }
 
-    /// Seals the record and returns its length.
+    /// Writes the record's length and checksum, and returns the length.
     pub fn finish(self, nonce: u64) -> usize {
         set_word(self.buffer, 8, self.len as u64);
         let check = checksum(&self.buffer[8..self.len], nonce ^ self.stamp.0);
@@ -213,7 +218,7 @@ pub fn record_bytes(header: &[u8; RECORD_HEADER_BYTES], limit: usize) -> Option<
     ((RECORD_HEADER_BYTES..=limit).contains(&len) && len.is_multiple_of(8)).then_some(len)
 }
 
-/// The operations of `record`, if it is all there and is the one that `stamp` and `nonce` name.
+/// The operations of `record`, if it is complete and was written with this stamp and nonce.
 pub fn open_record(record: &[u8], stamp: Stamp, nonce: u64) -> Option<&[u8]> {
     let ops = record.get(RECORD_HEADER_BYTES..)?;
     (word_at(record, 0) == checksum(&record[8..], nonce ^ stamp.0)).then_some(ops)

@@ -4,9 +4,9 @@
 //! | data regions | epochs, frontier table, lock table | log rings |
 //! ```
 //!
-//! Lock words stand in a table of their own and not in their nodes. A client with a stale pointer
-//! locks before it can learn that the node is gone, and that CAS must never land in memory that has
-//! since become somebody's value.
+//! Lock words are in a table of their own, not in their nodes. A client with a stale pointer locks a node before
+//! it can learn that the node is gone. If the lock word were in the node, that CAS could land in memory that has
+//! since been reused for somebody's value.
 
 use std::ops::Range;
 
@@ -67,7 +67,8 @@ impl ServerMap {
         self.shared_regions() as u64 * REGION_BYTES + u64::from(client_slot.0) * self.ring_bytes
     }
 
-    /// Where `len` bytes at `position` of a client slot's ring are: the second part is empty unless they wrap.
+    /// Where `len` bytes at `position` of a client slot's ring are, as pairs of an offset in the server's
+    /// memory and a range of those bytes. The second part is empty unless they wrap around the ring's end.
     pub fn ring_parts(&self, client_slot: ClientSlot, position: u64, len: usize) -> [(u64, Range<usize>); 2] {
         let start = position & (self.ring_bytes - 1);
         let first = len.min((self.ring_bytes - start) as usize);

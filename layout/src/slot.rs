@@ -1,4 +1,11 @@
-//! One row of a node's directory: `fingerprint:13 | offset in words:10 | length in words:9`.
+//! A slot: one row of the directory in a node's header, which says where an entry is.
+//!
+//! ```text
+//! fingerprint:13 | offset in words:10 | length in words:9
+//! ```
+//!
+//! The fingerprint is a few bits of the key's hash. With it, a client that has cached only the directory knows which
+//! entry to READ. These slots have nothing to do with client slots.
 
 use std::ops::Range;
 
@@ -35,7 +42,7 @@ impl Slot {
         self.0.to_le_bytes()
     }
 
-    /// Equal keys have equal fingerprints; so do some others.
+    /// The fingerprint of the entry's key. Different keys can have the same one.
     #[inline]
     pub fn fingerprint(self) -> u16 {
         (self.0 >> 19) as u16
@@ -59,10 +66,10 @@ impl Slot {
         self.offset()..self.offset() + self.bytes()
     }
 
-    /// Whether each entry of a stored directory ends where the one before it starts, or below.
+    /// Whether the entries of a stored directory are in order of falling offset, and do not overlap.
     #[inline]
     pub(crate) fn are_falling(slots: &[[u8; SLOT_BYTES]]) -> bool {
-        // In words of 32 bits and with no branch, this compiles to vector instructions.
+        // This uses 32-bit numbers and no branch, so that it compiles to vector instructions.
         let start = |bytes: &[u8; SLOT_BYTES]| (Self::from_bytes(*bytes).offset() / 8) as i32;
         let end = |bytes: &[u8; SLOT_BYTES]| start(bytes) + (Self::from_bytes(*bytes).bytes() / 8) as i32;
         let pairs = slots.iter().zip(slots.get(1..).unwrap_or_default());
@@ -70,12 +77,12 @@ impl Slot {
     }
 }
 
-/// The slots of a directory that have one fingerprint, where those are at most two. A blank slot is none.
+/// The one or two slots of a directory that match a key's fingerprint, or none. An unused place holds zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Candidates([Slot; 2]);
 
 impl Candidates {
-    /// `None` if more than two match.
+    /// The candidates among `slots`. `None` if more than two match.
     #[inline]
     pub fn among(slots: impl Iterator<Item = Slot> + Clone, fingerprint: u16) -> Option<Self> {
         let is_match = |slot: &Slot| (slot.0 >> 19 == u32::from(fingerprint)) & (slot.0 != 0);
@@ -92,7 +99,7 @@ impl Candidates {
         }
     }
 
-    /// The candidates of two parts of a directory. `None` if they are too many.
+    /// Combines the candidates of two parts of a directory. `None` if they are more than two in all.
     #[inline]
     pub fn and(self, later: Self) -> Option<Self> {
         match (self.0, later.0) {

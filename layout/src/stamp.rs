@@ -1,4 +1,4 @@
-//! Names for writers, their log records and their locks, all local to one memory server.
+//! Ids for clients, their log records and their locks. Each has meaning on one memory server only.
 
 use std::fmt;
 
@@ -10,7 +10,8 @@ const LOW_MASK: u64 = (1 << CLIENT_SLOT_SHIFT) - 1;
 /// The most clients that one memory server can have at once.
 pub const CLIENT_SLOTS_MAX: usize = 1 << (64 - CLIENT_SLOT_SHIFT);
 
-/// A client's place on a memory server: one log ring and one row of the frontier table. Client slots are reused.
+/// What a session holds on a memory server: one log ring and one row of the frontier table. When the session
+/// ends, the next one reuses the client slot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ClientSlot(pub u16);
 
@@ -21,11 +22,12 @@ impl ClientSlot {
     }
 }
 
-/// A log record's name: its ring, and the position at which it starts.
+/// Identifies a log record by its ring and the position at which it starts. Headers and entries carry the
+/// stamp of the record that wrote them.
 ///
-/// A ring's positions only grow, through every client that takes the client slot, and a restarted server
-/// starts all rings past every position in its log. So one comparison with the ring's frontier tells
-/// whether any stamp in memory is durable.
+/// Positions count bytes and never wrap. They keep growing when a new client takes the client slot, and a
+/// restarted server starts all rings past every position in its log. So one comparison with the ring's
+/// durable frontier tells whether any stamp in memory is durable.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Stamp(pub(crate) u64);
 
@@ -43,7 +45,7 @@ impl Stamp {
         ClientSlot((self.0 >> CLIENT_SLOT_SHIFT) as u16)
     }
 
-    /// Where in the ring's endless stream the record starts.
+    /// Where the record starts. Its offset in the ring is this modulo the ring's size.
     pub fn position(self) -> u64 {
         (self.0 & LOW_MASK) * 8
     }
@@ -55,7 +57,8 @@ impl fmt::Debug for Stamp {
     }
 }
 
-/// What a held lock word holds: the holder's client slot, and which of its acquisitions this is.
+/// The value of a lock word while the lock is held: the holder's client slot, and a number that differs each
+/// time that client takes a lock. It is never zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LockToken(pub(crate) u64);
 

@@ -1,5 +1,7 @@
-//! What a leaf's entry stores: a value, perhaps with a deadline, perhaps in an extent; or a
-//! transaction's intent to replace one value with another.
+//! What a leaf's entry stores: either a value, or a transaction's intent to replace one value with another.
+//!
+//! A value may have a deadline. A small value is inline in the entry. A large one is in an *extent*, which is a
+//! list of *pieces* elsewhere in memory, each within one region.
 //!
 //! ```text
 //! value:   [deadline:64]  bytes, or pieces of (address:64, generation:64, check:64, length:32)
@@ -23,7 +25,8 @@ pub struct Piece {
     pub address: Address,
     /// The allocation's generation.
     pub generation: u64,
-    /// The checksum of its bytes, seeded with the generation. A slow reader sees reuse by it.
+    /// The checksum of its bytes, seeded with the generation. It fails if the memory was reused while a slow
+    /// reader was on its way.
     pub check: u64,
     /// How many bytes of the value it holds.
     pub len: usize,
@@ -71,7 +74,8 @@ impl Iterator for Pieces<'_> {
     }
 }
 
-/// The start of a piece. It names the key, so that the sweep can ask whether anything points here.
+/// The header of a piece. It holds the key, so that the sweep can look that up and see whether anything still
+/// points to the piece.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PieceHead<'a> {
     /// The allocation's generation.
@@ -86,7 +90,7 @@ impl<'a> PieceHead<'a> {
         16 + round_to_word(key_bytes)
     }
 
-    /// What a piece takes, with its head.
+    /// The size of a piece's allocation, with its header and padding.
     pub const fn allocation_bytes(key_bytes: usize, value_bytes: usize) -> u64 {
         ((Self::bytes(key_bytes) + value_bytes) as u64).next_multiple_of(EXTENT_UNIT_BYTES)
     }
@@ -126,7 +130,7 @@ impl Body<'_> {
     }
 }
 
-/// A value with what is known about it.
+/// A value with its type tag and its deadline.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Value<'a> {
     /// The type tag, at most [`Value::TAG_MAX`]. Byte strings have 0.
@@ -177,10 +181,11 @@ impl<'a> Value<'a> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TransactionId(pub [u8; 16]);
 
-/// A change that has happened if its transaction commits, and otherwise has not.
+/// A transaction's provisional write. The key holds `new` if the transaction has committed, and otherwise
+/// `old`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Intent<'a> {
-    /// Whose status decides.
+    /// The transaction, whose status record says whether it has committed.
     pub transaction: TransactionId,
     /// What the key held before.
     pub old: Option<Stored<'a>>,

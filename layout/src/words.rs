@@ -18,7 +18,7 @@ pub(crate) fn set_word(bytes: &mut [u8], offset: usize, word: u64) {
     bytes[offset..offset + 8].copy_from_slice(&word.to_le_bytes());
 }
 
-/// Rounds up to the unit in which verbs move bytes.
+/// Rounds up to a multiple of 8 bytes, to which all of Farleaf's READs and WRITEs are aligned.
 #[inline]
 pub const fn round_to_word(bytes: usize) -> usize {
     bytes.next_multiple_of(8)
@@ -40,7 +40,7 @@ pub fn checksum(bytes: &[u8], seed: u64) -> u64 {
     twox_hash::XxHash3_64::oneshot(bytes) ^ mix(seed)
 }
 
-/// [`checksum`] of two words. With its length known, it is a dozen instructions.
+/// [`checksum`] of two words. Because the length is a constant, it compiles to about a dozen instructions.
 #[inline(always)]
 pub(crate) fn checksum_of_pair(words: [u64; 2], seed: u64) -> u64 {
     twox_hash::XxHash3_64::oneshot(words.map(u64::to_le_bytes).as_flattened()) ^ mix(seed)

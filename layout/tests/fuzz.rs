@@ -1,4 +1,4 @@
-//! Every parser, on damaged bytes and on hostile bytes under good checksums.
+//! Every parser, on damaged bytes and on malformed bytes that have valid checksums.
 
 use farleaf_layout::*;
 use fastrand::Rng;
@@ -55,7 +55,7 @@ fn mutate_node(random: &mut Rng, image: &mut [u8]) {
 }
 
 /// Gives whatever is in `image` the checks and the digest that a writer would have.
-fn reseal(image: &mut [u8]) {
+fn fix_checksums(image: &mut [u8]) {
     let seed = |offset: usize| NODE.generation ^ (NODE.address.word() + offset as u64);
     let Ok(header) = Header::parse_unchecked(image, NODE) else { return };
     let (len, slots, mut digest) = (header.bytes(), header.slots().collect::<Vec<_>>(), 0u64);
@@ -92,12 +92,12 @@ fn fuzz_a_damaged_node_is_never_misread() {
 }
 
 #[test]
-fn fuzz_a_hostile_node_that_is_accepted_can_be_edited() {
+fn fuzz_a_malformed_node_that_is_accepted_can_be_edited() {
     let (mut random, sample, mut accepted) = (Rng::with_seed(2), sample_node(), 0);
     for _ in 0..ROUNDS {
         let mut image = sample.clone();
         mutate_node(&mut random, &mut image);
-        reseal(&mut image);
+        fix_checksums(&mut image);
         let edits = [Edit { key: b"new key", old: None, new: Some(Stored::plain(b"new value")) }];
         let Ok(header) = Header::parse(&image, NODE) else { continue };
         let mut patch = Patch::new(&header, &header.shape, &edits);

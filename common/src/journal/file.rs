@@ -1,4 +1,7 @@
-//! The header that every file starts with, and files that are written whole.
+//! The header of manifests, segments and checkpoint files, and the reading and writing of whole files.
+//!
+//! The header says whose the file is, so that a file from another folder or cluster is refused. Every error here
+//! names its file.
 //!
 //! ```text
 //! 0 "FARLEAF\0" | 8 format version:32 | 12 kind:32 | 16 cluster | 24 owner | 32 check of the above
@@ -20,12 +23,12 @@ pub const FORMAT_VERSION: u32 = 1;
 pub(super) const HEADER_BYTES: usize = 40;
 const MAGIC: &[u8; 8] = b"FARLEAF\0";
 
-/// Whose a file is.
+/// The cluster and the data folder that a file belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Identity {
     /// The cluster's id.
     pub cluster: u64,
-    /// Drawn at random when the folder is first used.
+    /// The folder's id, drawn at random when the folder is first used.
     pub owner: u64,
 }
 
@@ -145,7 +148,7 @@ impl Files {
         header
     }
 
-    /// Opens a file and checks its header. Returns whose it is, and its size.
+    /// Opens a file and checks its header. Returns the file, its identity and its size.
     pub fn open(&self, name: &str, kind: Kind) -> Result<(Box<dyn File>, Identity, u64)> {
         let failed = |error| self.failed(name, error);
         let file = self.disk.open(name).map_err(failed)?;
@@ -179,7 +182,7 @@ impl Files {
         }
     }
 
-    /// Returns whose the file is, its body, and the body's check.
+    /// Reads and verifies a file. Returns its identity, its body and the body's checksum.
     pub fn read_whole(&self, name: &str, kind: Kind) -> Result<(Identity, Vec<u8>, u64)> {
         let (file, identity, bytes) = self.open(name, kind)?;
         let mut body = vec![0; bytes as usize - HEADER_BYTES];

@@ -1,11 +1,17 @@
-//! A server's durable state: a manifest, the checkpoint files that it names, and a write-ahead log.
+//! A server's data folder: a manifest, the checkpoint files that it names, and a write-ahead log in segments.
 //!
-//! The manifest is replaced in one atomic step, and is the only authority. A file is synced before a
-//! manifest names it; a file that it does not name is an orphan; a file that it names must be whole.
-//! The one exception is the end of the last log segment, which a crash may have torn.
+//! The manifest is replaced in one atomic step, and it alone says which files count:
 //!
-//! Opening takes two steps, so that a server that refuses to start has changed nothing: [`Journal::load`]
-//! and the reading methods first, then [`Journal::start`].
+//! - A file is synced before a manifest names it.
+//! - A file that it does not name is an *orphan*, left by a crash or by a checkpoint, and is removed.
+//! - A file that it names must be whole. The one exception is the last frame of the log, which a crash may have torn
+//!   before anybody was told about it.
+//!
+//! Frames are appended to the *open* segment. To checkpoint, a server *seals* that segment and opens another. It then
+//! writes files that hold the sealed segments' changes, and a manifest that names those files in their place.
+//!
+//! Opening a folder takes two steps, so that a server that refuses to start has changed nothing: first
+//! [`Journal::load`] and the methods that read, then [`Journal::start`].
 
 mod file;
 mod loss;
@@ -31,6 +37,7 @@ use crate::{Disk, ErrorKind, Mark, Result};
 /// The name of the file that makes a folder a data folder.
 pub const MANIFEST: &str = "MANIFEST";
 const NEW_MANIFEST: &str = "MANIFEST.new";
+/// A segment that a checkpoint has replaced, kept to be overwritten as the next one.
 const SPARE: &str = "wal-spare";
 
 /// Which server a folder belongs to.
@@ -68,7 +75,8 @@ struct Segment {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 struct Manifest {
-    next_number: u64,
+    /// The last number that was given to a segment or a checkpoint file.
+    last_number: u64,
     segments: Vec<Segment>,
     files: BTreeMap<u32, FileRef>,
     /// The server's own state as of the start of the first segment.
@@ -110,7 +118,8 @@ pub struct Journal {
     /// The last segment that was replayed, and its last frame.
     tail: Option<(u64, Range<u64>)>,
     has_spare: bool,
-    /// A commit failed part-way, so the disk may hold a newer manifest, whose files are no orphans.
+    /// Set if replacing the manifest failed part-way. The disk may then hold the newer manifest, so the files
+    /// that only it names must not be removed as orphans.
     in_doubt: bool,
 }
 
@@ -122,7 +131,8 @@ impl Journal {
         if !names.iter().any(|name| is_data_file(name)) {
             return Ok(None);
         }
-        // A killed process leaves unsynced renames in the page cache. Whatever is read now must outlast a crash.
+        // A killed process may have left a rename in the page cache only. The manifest that is read now must
+        // not be undone by a later power cut.
         files.sync_folder()?;
         let (identity, body, _) = files.read_whole(MANIFEST, kind)?;
         files.identity = Some(identity);
@@ -131,7 +141,7 @@ impl Journal {
         let synced = SyncedLength::read(&files)?;
         // The newer segment would otherwise be removed as an orphan.
         if let Some(SyncedLength { segment, .. }) =
-            synced.filter(|synced| synced.segment > manifest.next_number)
+            synced.filter(|synced| synced.segment > manifest.last_number)
         {
             return Err(files.damaged(
                 MANIFEST,
@@ -194,7 +204,7 @@ impl Journal {
         &self.manifest.files
     }
 
-    /// Hands `decode` the contents of a checkpoint file. If it objects, the error names the file.
+    /// Hands `decode` the contents of a checkpoint file. If `decode` fails, the error names the file.
     pub fn read_file<T>(
         &self,
         key: u32,
@@ -216,7 +226,7 @@ impl Journal {
         self.files().iter().map(|(&key, &file)| (key, size(key, file).unwrap_or(0))).collect()
     }
 
-    /// Frees the page cache of a checkpoint file that is about to be replaced, so that the new one can have it.
+    /// Frees the page cache of a checkpoint file that is about to be replaced, so that the new file can use that memory.
     pub fn evict_file(&self, key: u32, file: FileRef) {
         if let Ok(file) = self.files.disk.open(&file_name(key, file)) {
             file.evict();
@@ -335,12 +345,13 @@ impl Journal {
         let (sealed, segments): (Vec<_>, _) =
             self.manifest.segments.iter().partition(|segment| segment.sealed_bytes.is_some());
         self.commit(Manifest {
-            next_number: self.manifest.next_number,
+            last_number: self.manifest.last_number,
             segments,
             files,
             state: encode(state),
         })?;
-        // Syncing bytes that overwrite a file takes half the time of syncing bytes that extend it.
+        // The segment is kept for reuse, because syncing bytes that overwrite a file takes half the time of
+        // syncing bytes that extend it.
         if let Some(Segment { number, .. }) = sealed.last() {
             self.has_spare = self.files.disk.rename(&segment_name(*number), SPARE).is_ok();
         }
@@ -357,8 +368,8 @@ impl Journal {
     }
 
     fn take_number(&mut self) -> u64 {
-        self.manifest.next_number += 1;
-        self.manifest.next_number
+        self.manifest.last_number += 1;
+        self.manifest.last_number
     }
 
     fn commit(&mut self, manifest: Manifest) -> Result<(), WriteError> {

@@ -21,6 +21,7 @@ use super::{Segment, segment_name};
 use crate::{Bug, File, Mark, Result};
 
 const FRAME_HEADER_BYTES: usize = 32;
+/// The most zeros that are written ahead of a frame.
 const ZEROS_MAX: u64 = 1 << 20;
 /// Zeros are worth writing if at least this many frames will fit in them.
 const FRAMES_AHEAD_MIN: usize = 16;
@@ -258,7 +259,8 @@ pub(super) fn read(
 
 /// Cuts a segment after its last whole frame, and makes that frame durable.
 ///
-/// It is written again first. If its sync failed, the page cache may still have it and yet call it clean.
+/// The frame is written again before the sync. If the last run's sync of it failed, the page cache may still
+/// hold it but count it as clean, and a sync alone would not write it.
 pub(super) fn cut(files: &Files, name: &str, Range { start, end }: Range<u64>) -> Result<()> {
     let cut = || {
         let file = files.disk.open(name)?;

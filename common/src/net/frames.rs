@@ -13,7 +13,7 @@ use crate::Channel;
 pub const FRAME_BYTES_MAX: usize = 16 << 20;
 
 pub(super) fn start(stream: TcpStream) -> Channel {
-    // Without this the messages are only slower.
+    // If this fails, messages are slower but still arrive.
     let _ = stream.set_nodelay(true);
     let (reader, writer) = stream.into_split();
     let (outgoing, to_send) = mpsc::unbounded_channel();
@@ -39,7 +39,7 @@ async fn read_frame(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>
     if len > FRAME_BYTES_MAX {
         return Err(io::ErrorKind::InvalidData.into());
     }
-    // The frame grows as it arrives, so a length alone costs no memory.
+    // The buffer grows as the bytes arrive, so a peer cannot make us allocate much by sending only a length.
     let mut frame = Vec::with_capacity(len.min(4096));
     if reader.take(len as u64).read_to_end(&mut frame).await? < len {
         return Err(io::ErrorKind::UnexpectedEof.into());

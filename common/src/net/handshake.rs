@@ -84,7 +84,7 @@ pub(super) async fn as_server(
 mod tests {
     use super::*;
 
-    async fn meet(client: &str, server: &str) -> [Option<ErrorKind>; 2] {
+    async fn shake_hands(client: &str, server: &str) -> [Option<ErrorKind>; 2] {
         let (mut near, mut far) = tokio::io::duplex(256);
         let (client, server) = (Token::new(client), Token::new(server));
         let (client, server) = tokio::join!(as_client(&mut near, &client), as_server(&mut far, &server));
@@ -92,11 +92,11 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn only_equal_tokens_meet() {
-        assert_eq!(meet("secret", "secret").await, [None; 2]);
-        assert_eq!(meet("", "").await, [None; 2]);
-        assert_eq!(meet("", "secret").await, [Some(ErrorKind::Refused); 2]);
-        assert_eq!(meet("secret", "other").await, [Some(ErrorKind::Refused); 2]);
+    async fn only_equal_tokens_pass() {
+        assert_eq!(shake_hands("secret", "secret").await, [None; 2]);
+        assert_eq!(shake_hands("", "").await, [None; 2]);
+        assert_eq!(shake_hands("", "secret").await, [Some(ErrorKind::Refused); 2]);
+        assert_eq!(shake_hands("secret", "other").await, [Some(ErrorKind::Refused); 2]);
     }
 
     #[tokio::test]
@@ -106,7 +106,7 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn fuzz_no_stranger_gets_in() {
+    async fn fuzz_random_bytes_never_pass_the_handshake() {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..2000 {
             let mut input = greeting(&[7; 32]);

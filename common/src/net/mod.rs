@@ -1,6 +1,6 @@
 //! Control connections over TCP: a handshake that proves the cluster token, then frames.
 //!
-//! A stranger costs one small task for a few seconds at most, and learns only the protocol version.
+//! A peer without the token costs one small task for a few seconds at most, and learns only the protocol version.
 
 mod frames;
 mod handshake;
@@ -22,7 +22,7 @@ pub use reservation::Reservation;
 use crate::{BoxFuture, Channel, ErrorKind, Result, Token};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-const STRANGERS_MAX: usize = 512;
+const UNAUTHENTICATED_MAX: usize = 512;
 
 /// The host part of `host:port`, without the brackets of an IPv6 address.
 pub fn host_of(address: &str) -> &str {
@@ -62,24 +62,24 @@ pub async fn accept(listener: TcpListener, token: Token, serve: impl Fn(Channel)
     .await;
 }
 
-/// Runs `greet` as a task for each connection. When too many are running the oldest gives way, so that
-/// silent peers can neither use up memory nor keep others out.
+/// Runs `handle` as a task for each new connection. When too many of these tasks are running, the oldest is
+/// aborted. So silent peers can neither use up memory nor keep others out.
 pub async fn accept_unauthenticated(
     listener: TcpListener,
-    greet: impl Fn(TcpStream, SocketAddr) -> BoxFuture<()>,
+    handle: impl Fn(TcpStream, SocketAddr) -> BoxFuture<()>,
 ) {
-    let mut strangers = VecDeque::<JoinHandle<()>>::new();
+    let mut tasks = VecDeque::<JoinHandle<()>>::new();
     loop {
         match listener.accept().await {
             Ok((stream, peer)) => {
-                strangers.retain(|stranger| !stranger.is_finished());
-                strangers.push_back(tokio::spawn(greet(stream, peer)));
-                if strangers.len() > STRANGERS_MAX {
-                    strangers.pop_front().inspect(JoinHandle::abort);
+                tasks.retain(|task| !task.is_finished());
+                tasks.push_back(tokio::spawn(handle(stream, peer)));
+                if tasks.len() > UNAUTHENTICATED_MAX {
+                    tasks.pop_front().inspect(JoinHandle::abort);
                 }
             }
             Err(error) => {
-                // Most likely out of file descriptors, which closing connections will cure.
+                // Most likely out of file descriptors, which passes as other connections close.
                 tracing::warn!(%error, "cannot accept a connection");
                 tokio::time::sleep(Duration::from_millis(100)).await;
             }

@@ -1,8 +1,8 @@
-//! Keeps a loopback port for a child process that may come and go.
+//! Keeps a loopback port for a child process, also while that child is being restarted.
 //!
-//! Linux gives a bound port to nobody who asks for a free one. But while the holder does not listen, a socket
-//! that names the port and has `SO_REUSEADDR`, as every listener of ours does, can. Meanwhile connections are
-//! refused, just as they are by a host whose server is down.
+//! The reservation binds the port and never listens. Linux then does not hand the port to anybody who asks for a
+//! free one. The child can still bind it by number, because both sockets have `SO_REUSEADDR`. While the child is
+//! down, connections are refused, just as they are by a host whose server is down.
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
@@ -17,7 +17,8 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 pub struct Reservation {
     address: SocketAddr,
     _socket: OwnedFd,
-    /// Two reservations could bind one port, but not one name.
+    /// An abstract Unix socket that is named after the port. `SO_REUSEADDR` would let a second reservation
+    /// bind the port, but it cannot bind this name.
     _name: UnixDatagram,
 }
 

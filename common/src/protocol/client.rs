@@ -1,4 +1,7 @@
-//! A connection to the coordinator that comes back after it breaks.
+//! A connection to the coordinator that is opened again after it breaks.
+//!
+//! Each new connection names the one before it. The coordinator fences that one, so that a request which was given
+//! up cannot be carried out after a later one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,7 +10,7 @@ use crate::protocol::coordinator::{Greet, Request};
 use crate::rpc::{Call, Caller};
 use crate::{ErrorKind, Result, Runtime};
 
-/// Calls the coordinator of one cluster: the first that it meets at its address.
+/// Calls the coordinator. It remembers the cluster that it first finds at the address, and refuses any other.
 pub struct CoordinatorClient {
     runtime: Arc<dyn Runtime>,
     address: String,
@@ -31,17 +34,18 @@ impl CoordinatorClient {
     /// See [`Caller::call`].
     pub async fn call<C: Call<Service = Request>>(&self, call: C, limit: Duration) -> Result<C::Reply> {
         let caller = self.caller(limit).await?;
-        caller.call(call, limit).await.inspect_err(|error| Self::distrust(&caller, error.kind()))
+        caller.call(call, limit).await.inspect_err(|error| Self::close_if_silent(&caller, error.kind()))
     }
 
     /// See [`Caller::call_once`].
     pub async fn call_once<C: Call<Service = Request>>(&self, call: C, limit: Duration) -> Result<C::Reply> {
         let caller = self.caller(limit).await?;
-        caller.call_once(call, limit).await.inspect_err(|error| Self::distrust(&caller, error.kind()))
+        caller.call_once(call, limit).await.inspect_err(|error| Self::close_if_silent(&caller, error.kind()))
     }
 
-    /// A host that lost power never closes its connections, so silence must.
-    fn distrust(caller: &Caller, kind: ErrorKind) {
+    /// A host that has lost power never closes its connections. So after a missing reply the connection is
+    /// closed, and the next call opens a new one.
+    fn close_if_silent(caller: &Caller, kind: ErrorKind) {
         if matches!(kind, ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
             caller.close();
         }

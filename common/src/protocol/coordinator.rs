@@ -1,4 +1,4 @@
-//! What can be asked of the coordinator.
+//! Requests to the coordinator about members, regions and buckets. Those about objects are in [`super::objects`].
 
 use std::collections::BTreeSet;
 
@@ -42,7 +42,8 @@ service! {
 pub struct Greet {
     /// Drawn at random for this connection.
     pub name: u64,
-    /// The last connection that carried the caller's requests. None that is still on its way will be carried out.
+    /// The name of the caller's previous connection. The coordinator will carry out no more requests from
+    /// that one.
     pub previous: Option<u64>,
 }
 
@@ -77,8 +78,9 @@ pub struct Member {
 pub struct Join {
     /// The identity of its data folder, or of this run if it has none.
     pub owner: u64,
-    /// A [`NextEpoch`] of this run's own. It tells a late copy of this request from a restart, and has a late
-    /// request of an earlier run refused as a conflict.
+    /// An epoch that this run of the server has drawn with [`NextEpoch`]. If the same one comes twice, it is
+    /// a repeated request and not a restart. If the server has joined since the epoch was drawn, the request
+    /// is refused as a conflict, because it may come from a dead run.
     pub run: u64,
     /// Its control address.
     pub address: String,
@@ -91,20 +93,22 @@ pub struct Join {
 pub struct Joined {
     /// The server's id.
     pub server: ServerId,
-    /// Larger than any earlier incarnation or snapshot epoch in the cluster.
+    /// Identifies this run of the server. It is larger than any earlier incarnation or snapshot epoch in the
+    /// cluster.
     pub incarnation: u64,
     /// The regions that its allocator holds.
     pub regions: Vec<u32>,
-    /// Whether an earlier run took the server's data with it.
+    /// Whether the server's data was lost when an earlier run ended, which happens with durability `none`.
     pub lost: bool,
 }
 
-/// A memory server's heartbeat, in which it settles which regions its allocator holds.
+/// A memory server's periodic report, by which it also borrows and returns regions.
 ///
-/// It states what it has rather than what changed, so a lost reply is mended by the next report.
+/// It lists the regions that the server holds, not what has changed. So if a reply is lost, the next report
+/// corrects the coordinator's view.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Report {
-    /// Who reports.
+    /// The server that reports.
     pub server: ServerId,
     /// Its incarnation and the report's number within it. Stale reports are refused: as a conflict, if the
     /// server has joined again.
@@ -113,38 +117,41 @@ pub struct Report {
     pub keep: Vec<u32>,
     /// How many more it asks for.
     pub want: u32,
-    /// Which of its sessions have gone.
+    /// Which of its sessions have not ended.
     pub roll: LiveSessions,
-    /// Which empty regions of objects it asks to release.
+    /// Which empty object regions the coordinator should take away from objects.
     pub vacate: Vacate,
     /// The regions of the last [`Grant::vacated`] whose release is durable.
     pub released: Vec<u32>,
 }
 
-/// Which sessions of a server have gone: they are fenced, and all that they wrote has its place in the log.
+/// Which sessions of a server have not ended. A session has ended once it is fenced and all its records have
+/// been drained into the log.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct LiveSessions {
     /// The last session that was opened.
     pub newest: SessionId,
-    /// The sessions up to that one which have not gone.
+    /// The sessions up to that one which have not ended.
     pub seated: BTreeSet<SessionId>,
 }
 
 impl LiveSessions {
-    /// Whether nothing of `session` can ever reach the server's memory again.
+    /// Whether `session` has ended, so that no write of it can reach the server's memory again.
     pub fn has_ended(&self, session: SessionId) -> bool {
         session <= self.newest && !self.seated.contains(&session)
     }
 }
 
-/// Which empty regions objects are to give up, besides those that the allocator cannot do without.
+/// Which empty object regions to take back. Those that the server's allocator needs now are taken back in any
+/// case.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Vacate {
-    /// None.
+    /// No others.
     Nothing,
-    /// Those that stayed empty over several reports of this kind, which are the coordinator's only clock.
+    /// Those that have stayed empty over several reports of this kind. Such reports come at fixed intervals,
+    /// which lets the coordinator measure time without a clock.
     Idle,
-    /// All.
+    /// All empty ones.
     All,
 }
 
@@ -155,7 +162,7 @@ pub struct Grant {
     pub regions: Vec<u32>,
     /// Regions that objects have left. They are free once the server has released their contents.
     pub vacated: Vec<u32>,
-    /// What objects take on the server.
+    /// The memory that objects take on the server.
     pub object_bytes: u64,
 }
 
@@ -198,11 +205,11 @@ pub struct ServerStatistics {
     pub allocator_regions: u32,
     /// Regions for objects.
     pub object_regions: u32,
-    /// What objects take, with `deleted_bytes`.
+    /// The memory that objects take, including `deleted_bytes`.
     pub object_bytes: u64,
-    /// What deleted objects take, because a view may still show them.
+    /// The memory of deleted objects that a reader may still have pinned.
     pub deleted_bytes: u64,
-    /// What clients have set aside for objects that they have not registered.
+    /// The memory that clients have reserved for objects that they have not registered.
     pub reserved_bytes: u64,
     /// Pins on objects.
     pub pins: u64,
@@ -212,7 +219,7 @@ pub struct ServerStatistics {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct NextEpoch;
 
-/// A tree and where it starts.
+/// A tree's id and its root.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TreeRef {
     /// The id that its allocations carry.
@@ -241,7 +248,7 @@ impl BucketName {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BeginTree;
 
-/// Names a begun tree whose root is durable. The first creation of a name wins.
+/// Gives a name to a tree from [`BeginTree`], once its root is durable. It fails if the name is taken.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CreateBucket {
     /// The name.
@@ -267,16 +274,18 @@ pub struct Catalogue {
     pub dropped: Vec<TreeRef>,
 }
 
-/// Takes a bucket's name away. Its tree is listed as dropped until [`ForgetTree`].
+/// Removes a bucket's name. Its tree is listed as dropped until [`ForgetTree`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DropBucket {
     /// The name.
     pub name: BucketName,
-    /// The tree that it must have, so that a late request spares a newer bucket of that name.
+    /// The tree that the bucket must have, so that a delayed request cannot drop a newer bucket of the same
+    /// name.
     pub tree: TreeId,
 }
 
-/// Asks whether a tree is garbage. If it was only begun, it is from now on.
+/// Asks whether a tree has no name, so that the sweep may free its memory. If the tree is still being
+/// created, this makes sure that it never gets one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DiscardTreeIfUnnamed(pub TreeId);
 

@@ -1,4 +1,4 @@
-//! What can be asked of a memory server. All but [`Hello`] and [`GetStatus`] need a session.
+//! Requests to a memory server. All but [`Hello`] and [`GetStatus`] need a session.
 
 use std::ops::Range;
 
@@ -31,14 +31,14 @@ service! {
 /// Opens a session, which lasts as long as the control connection.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hello {
-    /// The cluster that the client means.
+    /// The cluster that the client expects at this address.
     pub cluster: u64,
-    /// The server that the client means.
+    /// The server that the client expects at this address.
     pub server: ServerId,
-    /// The client's process.
+    /// The client's process id, for error messages.
     pub pid: u32,
-    /// The session that this one replaces. The server ends and repairs that one first, so that the client
-    /// can read to learn what came of its last writes.
+    /// The session that this one replaces. The server first fences that one and finishes its last write. So a
+    /// read in the new session shows whether the old one's last writes happened.
     pub previous: Option<SessionId>,
     /// The client's half of the fabric's handshake.
     pub offer: Vec<u8>,
@@ -51,7 +51,7 @@ pub struct Welcome {
     pub session: SessionId,
     /// The client's ring and frontier row.
     pub client_slot: ClientSlot,
-    /// Seeds the checks of the session's records.
+    /// Seeds the checksums of the session's log records.
     pub nonce: u64,
     /// Where the session's first record goes.
     pub position: u64,
@@ -87,7 +87,7 @@ pub struct Usage {
     pub extent_bytes: u64,
     /// The newest snapshot that is open on it, or 0.
     pub newest_snapshot: u64,
-    /// Whether its rings wait for a checkpoint.
+    /// Whether it has stopped draining its rings, because its log is over budget or its disk is full.
     pub is_held_back: bool,
 }
 
@@ -124,7 +124,7 @@ pub struct Status {
     pub checkpoint_failures: u64,
     /// Verbs that the server's own CPU has executed.
     pub verbs_executed: u64,
-    /// Why the server is not fit for writes, if it is not.
+    /// Why the server is not ready, if it is not.
     pub trouble: Option<Error>,
 }
 
@@ -153,7 +153,8 @@ pub struct HeartbeatReply {
     pub frontier: u64,
     /// Why the server takes no writes for now, if it takes none.
     pub read_only: Option<Error>,
-    /// Something may have leaked: this client is to sweep, and then say [`SweepDone`].
+    /// Memory may have leaked, and the server has chosen this client to run a sweep and then send
+    /// [`SweepDone`].
     pub sweep: bool,
     /// This is the one client that the server has chosen to look for expired keys.
     pub expire: bool,
@@ -163,16 +164,17 @@ pub struct HeartbeatReply {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Flush;
 
-/// Asks for free memory. What the session does not claim in a record comes back when it ends.
+/// Asks for free memory. The client turns it into nodes or extents with claims in its log records. What it
+/// has not claimed returns to the server when the session ends.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Lease {
-    /// Which kind.
+    /// The kind of memory.
     pub pool: Pool,
     /// The smallest range that is of use.
     pub min_bytes: u64,
     /// How much to give in all, if there is plenty.
     pub want_bytes: u64,
-    /// Whether no server has any free, so that snapshots must give way.
+    /// Whether every server is full. The server then closes snapshots to free the memory that they keep.
     pub is_last_resort: bool,
 }
 
@@ -201,7 +203,7 @@ pub struct ListAllocations {
 /// Ends the sweep that a [`HeartbeatReply`] asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SweepDone {
-    /// If not, somebody will be asked again.
+    /// Whether the sweep ran to its end. If not, the server will ask a client again.
     pub finished: bool,
 }
 
@@ -209,16 +211,16 @@ pub struct SweepDone {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReturnEmptyRegions;
 
-/// Holds writers back, until [`OpenSnapshot`] or for a short time, so that all servers can cut together.
-/// The reply comes once every write that was under way has landed.
+/// The first step of opening the snapshot with this epoch: it makes writers wait, until [`OpenSnapshot`] or
+/// for a short time. The reply comes once every write that was under way has landed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PrepareSnapshot(pub u64);
 
-/// Starts the epoch, and lets writers go on.
+/// The second step, once all servers are prepared: it starts the epoch, and lets writers go on.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OpenSnapshot(pub u64);
 
-/// Gives a prepared or open snapshot up.
+/// Closes a snapshot that is prepared or open.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct CloseSnapshot(pub u64);
 

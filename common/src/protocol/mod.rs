@@ -1,4 +1,10 @@
-//! The control messages. Only `Flush` is on the path of a warm read or write, in `sync` mode.
+//! The control messages, by the server that answers them.
+//!
+//! Data does not travel in these; clients move it with one-sided verbs. The only control message on the usual path
+//! of a read or a write is [`memserver::Flush`], in `sync` mode.
+//!
+//! Messages are encoded with postcard, which goes by position. So names can change, but the order of fields and
+//! variants cannot.
 
 pub mod coordinator;
 pub mod memserver;

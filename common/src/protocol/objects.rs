@@ -1,11 +1,12 @@
-//! What can be asked of the coordinator about objects.
+//! Requests to the coordinator about objects.
 //!
-//! Space and pins belong to a session with a memory server, and end when that server says it has gone.
+//! A client reserves space, writes an object into it, and registers the object under its key. A reader pins the
+//! object, so that its memory is not reused while it reads. Space and pins belong to the client's session with the
+//! memory server, and are released when that server reports that the session has ended.
 //!
-//! A client that misses a reply no longer knows what it has. It then states what it wants to have, with
-//! [`Reconcile`]. Each request that changes what a session has carries the client's *round*. A settlement has
-//! a round of its own, and a request of an earlier round than one already seen has no effect, so a request
-//! that was given up cannot undo what came after it.
+//! A client that misses a reply no longer knows which space and pins it has. It then sends [`Reconcile`], which lists
+//! all that it wants to keep. The lost request may still arrive after that. So each request carries a *round*, a
+//! number that the client raises for each reconciliation, and the coordinator ignores requests of earlier rounds.
 
 use std::ops::Range;
 
@@ -19,7 +20,7 @@ pub const OBJECT_BYTES_MAX: usize = 1 << 30;
 /// An object starts at a multiple of this, and takes a multiple of it.
 pub const OBJECT_UNIT_BYTES: u64 = 64;
 
-/// A session that can have space and pins.
+/// The session that holds some space or pins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Holder {
     /// Its server.
@@ -51,7 +52,7 @@ impl Location {
 pub struct Reserve {
     /// The client's round.
     pub round: u64,
-    /// Who will write.
+    /// The session that will write the objects.
     pub holder: Holder,
     /// Each range is a multiple of this.
     pub min_bytes: u64,
@@ -64,13 +65,15 @@ pub struct Reserve {
 pub struct Reserved {
     /// Offsets in the server's memory. There are none if it has no room.
     pub ranges: Vec<Range<u64>>,
-    /// If it has none: whether it might, once other sessions have given back their space and pins.
+    /// If there is no room: whether there might be, once other sessions have released their space and pins.
     pub worth_waiting: bool,
 }
 
-/// Gives durable bytes their keys. The reply says of each whether it was the first to have its key.
+/// Registers objects whose bytes are durable. The reply says of each whether it was registered, which it is
+/// not if its key has an object already.
 ///
-/// The space of the others stays reserved. If a session has gone, nothing is registered, with `Conflict`.
+/// The space of the others stays reserved. If a session has ended, nothing is registered and the error is
+/// `Conflict`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Register {
     /// The client's round.
@@ -84,7 +87,7 @@ pub struct Register {
 pub struct Registration {
     /// Its key.
     pub key: Vec<u8>,
-    /// Who wrote it, and where. `None` if it is empty.
+    /// The session that wrote it, and where. `None` if the object is empty.
     pub written: Option<(SessionId, Location)>,
 }
 
@@ -106,7 +109,7 @@ pub enum Found {
     Empty,
     /// Its bytes stay here until they are unpinned.
     Pinned(Location),
-    /// It is on this server, where the client named no session or one that has gone.
+    /// It is on this server, where the client named no session or one that has ended.
     Unpinned(ServerId),
 }
 
@@ -118,7 +121,8 @@ pub struct Exists(pub Vec<Vec<u8>>);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Delete(pub Vec<Vec<u8>>);
 
-/// Takes pins away. The reply is true if the coordinator has restarted, and waits for a [`Reconcile`].
+/// Releases pins. The reply is true if the coordinator has restarted and forgotten the pins, and so needs a
+/// [`Reconcile`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Unpin {
     /// The client's round.
@@ -127,7 +131,7 @@ pub struct Unpin {
     pub pins: Vec<(Holder, Vec<u64>)>,
 }
 
-/// States all that a client has. Any other space or pin of these sessions is given back.
+/// Lists all the space and pins that a client has. Whatever else these sessions hold is released.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reconcile {
     /// Later than any round before, and used for nothing else.
@@ -141,7 +145,8 @@ pub struct Reconcile {
 pub struct Statement {
     /// The session.
     pub holder: Holder,
-    /// Its space. Whatever it wrote in the rest must have landed, and be in the server's log.
+    /// The space that it keeps. Whatever it wrote to space that it releases must have landed, and be in the
+    /// server's log.
     pub space: Vec<Range<u64>>,
     /// The offsets of objects, and how often each is pinned.
     pub pins: Vec<(u64, u64)>,
