@@ -85,6 +85,55 @@ fn files_as_people_save_them_give_the_same_data() {
 }
 
 #[test]
+fn an_ambiguous_line_gets_a_message_with_the_flag_that_reads_it_as_meant() {
+    let cluster = cluster();
+    let path = cluster.scratch().join("sheet.tsv");
+    for (file, status, message, flag, value) in [
+        ("k\t\"x, y\"\n", 0, "quoting", "--format csv", "x, y"),
+        ("k\t\"two\nlines\"\n", 2, "quoting", "--format csv", "two\nlines"),
+        ("k\tC:\\temp\\new\n", 0, "escapes", "--no-escapes", "C:\\temp\\new"),
+        ("k\tC:\\Users\\ada\n", 2, "escapes", "--no-escapes", "C:\\Users\\ada"),
+        ("# note\nk\tv\n", 2, "comment", "--skip-comments", "v"),
+        ("# note\t\nk\tw\n", 0, "comment", "--skip-comments", "w"),
+    ] {
+        fs::write(&path, file).unwrap();
+        let output = farleaf(&cluster, "import").arg(&path).ends_with(status);
+        assert_has(&String::from_utf8_lossy(&output.stderr), &["sheet.tsv: line 1: ", message, flag]);
+        let output = farleaf(&cluster, &format!("import {flag}")).arg(&path).ends_with(0);
+        assert_eq!(String::from_utf8_lossy(&output.stderr), "imported 1 record\n");
+        assert_eq!(farleaf(&cluster, "get k").text(), value);
+    }
+    farleaf(&cluster, "import - --format csv --no-escapes").fails(2, &["--no-escapes is for"]);
+}
+
+#[test]
+fn an_export_that_looks_like_a_spreadsheet_is_restored_exactly() {
+    // As release 1 exports these records.
+    const EXPORT: &str = "# note\t\na\t\"x, y\"\nhome\tC:\\temp\\new\npath\tC:\\\\Users\n";
+    let records = [("# note", ""), ("a", "\"x, y\""), ("home", "C:\temp\new"), ("path", "C:\\Users")];
+    let records = records.map(|(key, value)| (Vec::from(key), Vec::from(value)));
+    let cluster = cluster();
+    let client = Client::from(cluster.connect());
+    let import = |name: &str, flags: &str| {
+        let path = cluster.scratch().join(name);
+        fs::write(&path, EXPORT).unwrap();
+        let output = farleaf(&cluster, &format!("import {flags}")).arg(path).ends_with(0);
+        String::from_utf8(output.stderr).unwrap()
+    };
+    for (name, flags, warnings) in
+        [("dump", "", 3), ("dump.tsv", "", 3), ("dump.txt", "", 3), ("dump.csv", "--format lines", 1)]
+    {
+        let bucket = client.create_bucket(name).unwrap();
+        let messages = import(name, &format!("--bucket {name} {flags}"));
+        assert_eq!(messages.matches("warning: ").count(), warnings, "{messages}");
+        assert_eq!(bucket.range(..).map(Result::unwrap).collect::<Vec<_>>(), records, "{name}");
+        assert_eq!(farleaf(&cluster, &format!("export --bucket {name}")).text(), EXPORT);
+    }
+    // `export --delimiter tab` can write the same bytes for other records, so here only a warning is possible.
+    assert_has(&import("dump.csv", ""), &["line 2 and 2 more", "--format lines"]);
+}
+
+#[test]
 fn the_later_of_two_lines_wins() {
     let cluster = cluster();
     // Repeats within one batch, and across batches.

@@ -38,6 +38,11 @@ enum Separator {
 }
 
 impl FormatFlags {
+    /// Whether the user chose the format, so that it is not a guess from the file's name.
+    pub fn is_explicit(&self) -> bool {
+        self.format.is_some()
+    }
+
     pub fn format(&self, file: Option<&Path>) -> Outcome<Format> {
         let is_named_csv = file.and_then(Path::extension).is_some_and(|end| end.eq_ignore_ascii_case("csv"));
         let delimiter = self.delimiter.map(|separator| match separator {

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 use farleaf_compute::{Bucket, Error, block_on};
-use farleaf_text::{Cause, Limits, Reader, format_count};
+use farleaf_text::{Ambiguity, Cause, Format, Limits, Reader, format_count};
 
 use super::Target;
 use super::format::FormatFlags;
@@ -26,6 +26,12 @@ pub struct ImportArgs {
     file: PathBuf,
     #[command(flatten)]
     format: FormatFlags,
+    /// In the lines format, store backslashes as they are typed, as in C:\temp.
+    #[arg(long)]
+    no_escapes: bool,
+    /// Skip the lines that start with #.
+    #[arg(long)]
+    skip_comments: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -33,6 +39,9 @@ pub struct ImportArgs {
 impl ImportArgs {
     pub fn run(self) -> Outcome {
         let (format, (file, length)) = (self.format.format(Some(&self.file))?, open_input(&self.file)?);
+        if self.no_escapes && format != Format::Lines {
+            return Err(Failure::usage("--no-escapes is for --format lines; CSV keeps backslashes as typed"));
+        }
         let name = match self.file.to_string_lossy() {
             name if name == "-" => "standard input".into(),
             name => name,
@@ -42,8 +51,19 @@ impl ImportArgs {
                 Some(_) => progress(length, "import {wide_bar} {bytes}/{total_bytes}, {eta} left"),
                 None => progress(None, "import {bytes} in {elapsed}"),
             };
-            let reader = Reader::new(bar.wrap_read(file), format, Limits::default());
-            Import::new(bucket, &name).all_of(reader.header(self.format.header))
+            let mut reader = Reader::new(bar.wrap_read(file), format, Limits::default())
+                .header(self.format.header)
+                .escapes(!self.no_escapes)
+                .skip_comments(self.skip_comments);
+            let outcome = Import::new(bucket, &name).all_of(&mut reader);
+            bar.finish_and_clear();
+            for warning in reader.warnings() {
+                // An explicit format settles what quotes and backslashes mean, but not what # means.
+                if warning.ambiguity == Ambiguity::Comment || !self.format.is_explicit() {
+                    remark(format_args!("warning: {name}: {warning}"));
+                }
+            }
+            outcome
         })?;
         remark(format_args!("imported {}", counted(records)));
         Ok(())
@@ -66,7 +86,7 @@ impl<'a> Import<'a> {
     }
 
     /// Returns how many records there were.
-    fn all_of(mut self, mut reader: Reader<impl Read>) -> Outcome<u64> {
+    fn all_of(mut self, reader: &mut Reader<impl Read>) -> Outcome<u64> {
         let fault = loop {
             let record = match reader.next_record() {
                 Ok(Some(record)) => record,

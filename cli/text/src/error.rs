@@ -35,12 +35,24 @@ pub enum Cause {
     FileTooLong(usize),
     #[error("the file is longer than the limit of {0} bytes for a secret")]
     SecretTooLong(usize),
-    #[error("no tab between key and value; if the file is CSV, choose that format")]
+    #[error("no tab between key and value; if the file is CSV, import it with --format csv")]
     NoTab,
+    #[error(
+        "this looks like a comment; skip lines that start with # with --skip-comments (as a record: {0})"
+    )]
+    Comment(Box<Cause>),
     #[error("more than two columns; write a tab inside a key or value as \\t")]
     ExtraTab,
-    #[error("a backslash must begin \\t, \\n, \\r, \\\\ or \\xHH; write a backslash itself as \\\\")]
+    #[error(
+        "a backslash must begin one of the escapes \\t, \\n, \\r, \\\\ and \\xHH; to store backslashes as \
+         typed, import the file with --no-escapes, or with --format csv if a spreadsheet saved it"
+    )]
     BadEscape,
+    #[error(
+        "in a row marked farleaf:escaped, a backslash must begin \\t, \\n, \\r, \\\\ or \\xHH; write a \
+         backslash itself as \\\\"
+    )]
+    BadEscapeInMarkedRow,
     #[error("\\u must be followed by four hexadecimal digits")]
     BadUnicodeEscape,
     #[error("no {0} between key and value")]
@@ -51,9 +63,15 @@ pub enum Cause {
     UnclosedQuote,
     #[error("text outside the double quotes of a field; quote the whole field and double the quotes in it")]
     TextOutsideQuotes,
-    #[error("more than one of comma, semicolon and tab could separate the columns; name the delimiter")]
+    #[error(
+        "more than one of comma, semicolon and tab could separate the columns; name one with --delimiter, or \
+         give --format lines if export wrote the file without flags"
+    )]
     AmbiguousDelimiter,
-    #[error("the line is quoted as spreadsheets do it; read the file as CSV, or write a real quote as \\x22")]
+    #[error(
+        "the line is quoted as spreadsheets do it; read the file as CSV with --format csv, or write a real \
+         quote as \\x22"
+    )]
     QuotedLine,
     #[error("the header does not name the second column; if this is a title, delete it")]
     UnnamedColumn,

@@ -1,8 +1,9 @@
 //! The one place that reads users' text: record lines, CSV, properties files, sizes and durations.
 //!
 //! A file gives the same data however it was saved (byte-order mark, UTF-16, CRLF, lone CR, blank lines, no
-//! final newline). What cannot be read without guessing is refused, with the line and the cause. Records
-//! stream, so memory is bounded by the [`Limits`] on one record.
+//! final newline). What cannot be read without guessing is refused, with the line and the cause. A valid line
+//! that may have been meant differently gets a [`Warning`]. Records stream,
+//! so memory is bounded by the [`Limits`] on one record.
 //!
 //! ```
 //! use farleaf_text::{Format, Limits, Reader, Writer};
@@ -30,6 +31,7 @@ mod row;
 mod secret;
 mod source;
 mod units;
+mod warning;
 mod writer;
 
 pub use csv::Delimiter;
@@ -40,4 +42,5 @@ pub use reader::{Format, Reader, Record};
 pub use row::Limits;
 pub use secret::read_secret;
 pub use units::{UnitError, format_count, format_duration, format_size, parse_duration, parse_size};
+pub use warning::{Ambiguity, Warning};
 pub use writer::Writer;

@@ -10,16 +10,18 @@ use crate::escape::{read_escape, write_disguised, write_escaped};
 use crate::row::{COLUMNS_MAX, Field, Row, is_blank};
 use crate::source::{BYTE_ORDER_MARK, Source};
 
-/// Reads one line into `row`, and returns false if it is blank.
-pub fn read_row(source: &mut Source<impl Read>, row: &mut Row) -> Result<bool, Cause> {
-    let mut has_escapes = false;
-    let has_tab = read_field(source, &mut row.key, &mut has_escapes)?;
-    if has_tab && read_field(source, &mut row.value, &mut has_escapes)? {
+/// Reads one line into `row`, and returns false if it is blank. Unless `decodes_escapes`, a backslash is an
+/// ordinary character.
+pub fn read_row(source: &mut Source<impl Read>, row: &mut Row, decodes_escapes: bool) -> Result<bool, Cause> {
+    let has_tab = read_field(source, &mut row.key, decodes_escapes, &mut row.has_escapes)?;
+    if has_tab && read_field(source, &mut row.value, decodes_escapes, &mut row.has_escapes)? {
         skip_empty_columns(source)?;
     }
-    match (row.is_blank() && !has_escapes, has_tab) {
+    // Without escapes there is no other way to write a real quote, so such a line only gets a warning.
+    let refuses_quotes = decodes_escapes && !row.has_escapes;
+    match (row.is_blank() && !row.has_escapes, has_tab) {
         (true, _) => Ok(false),
-        _ if !has_escapes && is_quoted(&row.key.bytes, &row.value.bytes) => Err(Cause::QuotedLine),
+        _ if refuses_quotes && is_quoted(&row.key.bytes, &row.value.bytes) => Err(Cause::QuotedLine),
         (false, true) => Ok(true),
         (false, false) => Err(Cause::NoTab),
     }
@@ -35,20 +37,33 @@ fn is_quoted(key: &[u8], value: &[u8]) -> bool {
 /// Whether `field` is how a spreadsheet saves text that has quotes in it.
 fn has_doubled_quotes(field: &[u8]) -> bool {
     let [b'"', text @ .., b'"'] = field else { return false };
-    text.contains(&b'"')
-        && text.chunk_by(|a, b| a == b).all(|run| run[0] != b'"' || run.len().is_multiple_of(2))
+    text.contains(&b'"') && quotes_come_in_pairs(text)
+}
+
+fn quotes_come_in_pairs(text: &[u8]) -> bool {
+    text.chunk_by(|a, b| a == b).all(|run| run[0] != b'"' || run.len().is_multiple_of(2))
+}
+
+/// Whether a spreadsheet could have quoted `field`. The closing quote is on a later line if the cell holds
+/// a line break.
+pub fn may_be_quoted(field: &Field) -> bool {
+    let [b'"', text @ ..] = &field.bytes[..] else { return false };
+    field.opens_with_quote
+        && (quotes_come_in_pairs(text) || text.strip_suffix(b"\"").is_some_and(quotes_come_in_pairs))
 }
 
 /// Returns whether a tab ended the field.
 fn read_field(
     source: &mut Source<impl Read>,
     field: &mut Field,
+    decodes_escapes: bool,
     has_escapes: &mut bool,
 ) -> Result<bool, Cause> {
-    let Field { bytes, limit, too_long } = field;
+    let Field { bytes, limit, too_long, opens_with_quote } = field;
+    *opens_with_quote = source.peek()? == Some(b'"');
+    let stops = |byte| byte == b'\t' || (byte == b'\\' && decodes_escapes);
     loop {
-        let stop =
-            source.take_until(|byte| matches!(byte, b'\t' | b'\\'), bytes, *limit, || too_long(*limit))?;
+        let stop = source.take_until(stops, bytes, *limit, || too_long(*limit))?;
         if stop != Some(b'\\') {
             return Ok(stop == Some(b'\t'));
         }

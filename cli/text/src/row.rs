@@ -25,24 +25,38 @@ pub struct Field {
     pub bytes: Vec<u8>,
     pub limit: usize,
     pub too_long: fn(usize) -> Cause,
+    /// Whether the field's first character in the file is a double quote.
+    pub opens_with_quote: bool,
+}
+
+impl Field {
+    pub fn new(limit: usize, too_long: fn(usize) -> Cause) -> Self {
+        Self { bytes: Vec::new(), limit, too_long, opens_with_quote: false }
+    }
 }
 
 pub struct Row {
     pub key: Field,
     pub value: Field,
+    /// Whether backslash escapes were decoded in this row.
+    pub has_escapes: bool,
 }
 
 impl Row {
     pub fn new(limits: Limits) -> Self {
         Self {
-            key: Field { bytes: Vec::new(), limit: limits.key_bytes, too_long: Cause::KeyTooLong },
-            value: Field { bytes: Vec::new(), limit: limits.value_bytes, too_long: Cause::ValueTooLong },
+            key: Field::new(limits.key_bytes, Cause::KeyTooLong),
+            value: Field::new(limits.value_bytes, Cause::ValueTooLong),
+            has_escapes: false,
         }
     }
 
     pub fn clear(&mut self) {
-        self.key.bytes.clear();
-        self.value.bytes.clear();
+        for field in [&mut self.key, &mut self.value] {
+            field.bytes.clear();
+            field.opens_with_quote = false;
+        }
+        self.has_escapes = false;
     }
 
     pub fn is_blank(&self) -> bool {

@@ -79,6 +79,12 @@ impl<R: Read> Source<R> {
         Ok(self.peek()?.is_some())
     }
 
+    /// Discards the rest of the line, with its line break.
+    pub fn skip_line(&mut self) -> Result<(), Cause> {
+        while !matches!(self.next_byte()?, None | Some(b'\r' | b'\n')) {}
+        Ok(())
+    }
+
     /// Appends text to `out` up to a line break or a byte that `stops`, then takes and returns that byte.
     /// Returns `None` at the end of the file, and fails with `too_long` before `out` outgrows `limit`.
     pub fn take_until(

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use farleaf_text::{Delimiter, Error, Format, Limits, Reader, Writer};
+use farleaf_text::{Ambiguity, Delimiter, Error, Format, Limits, Reader, Writer};
 use fastrand::Rng;
 
 type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
@@ -182,6 +182,63 @@ fn quotes_in_lines_are_data_unless_a_spreadsheet_added_them() {
     assert_eq!(read(&b"a\t\"b\" or \"c\""[..], Format::Lines).unwrap(), pairs(&[("a", "\"b\" or \"c\"")]));
     let records = pairs(&[("\"a\"", "\"b\""), ("c", "\"d\""), ("e", "\"\"\"\""), ("", "\"f\"\"\"")]);
     assert_eq!(read(write(&records, Format::Lines).as_bytes(), Format::Lines).unwrap(), records);
+}
+
+/// Each warning as its kind, its first line and its number of lines.
+fn warnings(mut reader: Reader<impl Read>) -> Vec<(Ambiguity, u64, u64)> {
+    while reader.next_record().unwrap().is_some() {}
+    reader.warnings().iter().map(|warning| (warning.ambiguity, warning.first_line, warning.lines)).collect()
+}
+
+#[test]
+fn a_line_with_two_meanings_gets_a_warning_and_no_other_line_does() {
+    use Ambiguity::{Comment, Escapes, Quotes, TabSeparatedCsv};
+    let cases: &[(Format, &str, &[_])] = &[
+        (Format::Lines, "a\tb\nc\t\"x, y\"\n\"d;e\"\tf\ng\t\"\"\n", &[(Quotes, 2, 3)]),
+        (Format::Lines, "a\t\"a cell of\ntwo\tlines\"\n", &[(Quotes, 1, 1)]),
+        (Format::Lines, "a\t\"C:\\temp, \"\"new\"\"\"\n", &[(Quotes, 1, 1), (Escapes, 1, 1)]),
+        (Format::Lines, "\na\tC:\\temp\nb\t\\\\nas\\x86\nc\t\\x22d\"\n", &[(Escapes, 2, 3)]),
+        (Format::Lines, "# note\t\n#a\tb\n", &[(Comment, 1, 2)]),
+        (Format::Lines, "a\t5\" disk\nb\t\"c\" or \"d\"\ne#\t#f\ng\t{\"h\": \"i\"}\n", &[]),
+        (CSV, "# a, b\nc,d\n", &[(Comment, 1, 1)]),
+        (CSV, "a\tb\nc\td\\n\ne\t\"f\"\n", &[(TabSeparatedCsv, 2, 2)]),
+        (CSV, "\"#a\",\"b\n#c\"\nd,C:\\temp\n", &[]),
+        (Format::Csv(Some(Delimiter::Tab)), "c\td\\n\ne\t\"f\"\n", &[]),
+    ];
+    for &(format, file, expected) in cases {
+        assert_eq!(warnings(Reader::new(file.as_bytes(), format, Limits::default())), expected, "{file:?}");
+    }
+    // The comment takes the header's place, so the real header would be imported.
+    let reader = Reader::new(&b"# a,b\nname,town\n"[..], CSV, SMALL).header(true);
+    assert_eq!(warnings(reader), [(Comment, 1, 1)]);
+}
+
+#[test]
+fn without_escapes_lines_are_read_as_typed() {
+    let file = "C:\\temp\\new\tC:\\Users\\\n\\&\t\n\"a\"\t\"b\"\n";
+    let reader = || Reader::new(file.as_bytes(), Format::Lines, Limits::default()).escapes(false);
+    let expected = pairs(&[("C:\\temp\\new", "C:\\Users\\"), ("\\&", ""), ("\"a\"", "\"b\"")]);
+    assert_eq!(drain(reader()).unwrap(), expected);
+    assert_eq!(warnings(reader()), [(Ambiguity::Quotes, 3, 1)]);
+}
+
+#[test]
+fn comments_are_named_or_skipped() {
+    for (format, file) in [
+        (Format::Lines, "# note\r\nkey\tvalue\r\n#\r\na\t#b\r\n# last"),
+        (Format::Lines, "\u{feff}# from C:\\Users, \"quoted\nkey\tvalue\na\t#b\n"),
+        (Format::Lines, "#\tthree\tcolumns\nkey\tvalue\na\t#b\n"),
+        (CSV, "# one, two, three\nkey;value\na;#b\n"),
+        (CSV, "# note\nsep=;\nkey;value\na;#b\n"),
+        (CSV, "# note\nkey;value, or so\n# one, two\na;#b\n"),
+    ] {
+        let reader = || Reader::new(file.as_bytes(), format, Limits::default()).header(true);
+        let message = drain(reader()).unwrap_err().to_string();
+        assert!(message.starts_with("line 1: this looks like a comment"), "{file:?}: {message}");
+        assert_eq!(drain(reader().skip_comments(true)).unwrap(), pairs(&[("a", "#b")]), "{file:?}");
+    }
+    let reader = Reader::new(&b"a,\"b\n# c\"\n\"#d\",e\n"[..], CSV, SMALL).skip_comments(true);
+    assert_eq!(drain(reader).unwrap(), pairs(&[("a", "b\n# c"), ("#d", "e")]));
 }
 
 #[test]

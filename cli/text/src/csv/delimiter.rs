@@ -33,6 +33,7 @@ impl Delimiter {
 pub fn choose_delimiter(
     source: &mut Source<impl Read>,
     given: Option<Delimiter>,
+    skips_comments: bool,
 ) -> Result<Delimiter, Cause> {
     let declared = match source.look_ahead(6) {
         [b's', b'e', b'p', b'=', byte, b'\r' | b'\n'] => {
@@ -43,14 +44,21 @@ pub fn choose_delimiter(
     if declared.is_some() {
         source.skip(5);
     }
-    given.or(declared).map_or_else(|| detect(source.look_ahead(SAMPLE_BYTES)), Ok)
+    given.or(declared).map_or_else(|| detect(source.look_ahead(SAMPLE_BYTES), skips_comments), Ok)
 }
 
 /// The first row that has just one candidate outside quotes decides.
-fn detect(sample: &[u8]) -> Result<Delimiter, Cause> {
+fn detect(sample: &[u8], skips_comments: bool) -> Result<Delimiter, Cause> {
     let (mut comma, mut semicolon, mut tab) = (false, false, false);
     let (mut quoted, mut may_open, mut has_text, mut ambiguous) = (false, true, false, false);
+    let (mut at_line_start, mut in_comment) = (true, false);
     for &byte in sample.iter().chain(b"\n") {
+        let is_line_break = matches!(byte, b'\r' | b'\n');
+        in_comment = !is_line_break && (in_comment || (skips_comments && at_line_start && byte == b'#'));
+        at_line_start = is_line_break && !quoted;
+        if in_comment {
+            continue;
+        }
         if quoted {
             quoted = byte != b'"';
             continue;

@@ -13,12 +13,13 @@ pub fn read_row(source: &mut Source<impl Read>, row: &mut Row, delimiter: Delimi
     let has_value = read_field(source, &mut row.key, delimiter)?;
     let has_more = has_value && read_field(source, &mut row.value, delimiter)?;
     let escaped = has_more && read_mark(source, delimiter)?;
+    row.has_escapes = escaped;
     if row.is_blank() && !escaped {
         return Ok(false);
     }
     for field in [&mut row.key, &mut row.value] {
         if escaped {
-            unescape_in_place(&mut field.bytes)?;
+            unescape_in_place(&mut field.bytes).map_err(|_| Cause::BadEscapeInMarkedRow)?;
         }
         if field.bytes.len() > field.limit {
             return Err((field.too_long)(field.limit));
@@ -29,7 +30,7 @@ pub fn read_row(source: &mut Source<impl Read>, row: &mut Row, delimiter: Delimi
 
 /// Reads the columns after the value, and returns whether one marks the row as escaped.
 fn read_mark(source: &mut Source<impl Read>, delimiter: Delimiter) -> Result<bool, Cause> {
-    let mut column = Field { bytes: Vec::new(), limit: ESCAPED_MARK.len(), too_long: Cause::ValueTooLong };
+    let mut column = Field::new(ESCAPED_MARK.len(), Cause::ValueTooLong);
     let mut escaped = false;
     for _ in 0..COLUMNS_MAX {
         column.bytes.clear();
@@ -55,9 +56,10 @@ fn read_field(
     field: &mut Field,
     delimiter: Delimiter,
 ) -> Result<bool, Cause> {
-    let Field { bytes, limit, too_long } = field;
+    let Field { bytes, limit, too_long, opens_with_quote } = field;
     let delimiter = delimiter as u8;
     let quoted = source.peek()? == Some(b'"');
+    *opens_with_quote = quoted;
     source.skip(usize::from(quoted));
     let closer = if quoted { b'"' } else { delimiter };
     // Whether the row is escaped is not known yet, so each backslash earns the room that `\xHH` needs.
