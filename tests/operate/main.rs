@@ -4,6 +4,7 @@ mod dev;
 mod life;
 mod monitoring;
 mod namespaces;
+mod packaging;
 mod security;
 mod strangers;
 mod support;

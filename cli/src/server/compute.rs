@@ -65,6 +65,13 @@ impl ComputeArgs {
         let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);
         Ok(life.run(&port.address.to_string(), async {
             let client = patiently(|| Client::connect(options.clone())).await?;
+            let (fabric, of_cluster) = (client.fabric(), client.settings().fabric);
+            if fabric != of_cluster {
+                tracing::warn!(
+                    "using the fabric {fabric} and not the cluster's {of_cluster}, because --fabric or \
+                     FARLEAF_FABRIC says so"
+                );
+            }
             let server = patiently(|| Server::open(client.clone(), config.clone())).await?;
             let redis = Redis::start(server, port.into_listener(&life.system)?, threads)?;
             Ok(Box::new(Compute { client, redis }) as Box<dyn Role>)

@@ -34,6 +34,11 @@ iconv -f UTF-8 -t UTF-16 hosts >hosts16
 launch start hosts16 "${options[@]}"
 launch status hosts "${options[@]}" | cmp before -
 [[ $(cat /proc/[0-9]*/cmdline | tr '\0' ' ') != *'cluster secret'* ]]
+# A compute process that was given a fabric would ignore the cluster's.
+compute=$(awk '$1 == "two" && $2 == "compute" { print $4 }' before)
+variables=$(tr '\0' ' ' <"/proc/$compute/environ")
+[[ $variables == *FARLEAF_MEMORY=* && $variables != *FARLEAF_FABRIC=* ]]
+[[ $(client status --token-file token) == *'fabric tcp'* ]]
 [[ $(stat -c %a "$folder/two/token") == 600 ]]
 
 client bench --workload a -p recordcount=2000 -p operationcount=2000 --depth 8 --json --token-file token >report
