@@ -68,6 +68,15 @@ fn it_keeps_to_its_own_buckets_unless_given_one() {
 }
 
 #[test]
+fn it_names_the_fabric_that_it_used() {
+    let cluster = cluster();
+    let bench = || farleaf(&cluster, "bench -p recordcount=10 -p operationcount=10");
+    assert_has(&bench().text(), &["fabric shm,"]);
+    assert_has(&bench().args(["--fabric", "tcp"]).text(), &["fabric tcp,"]);
+    assert_has(&bench().env("FARLEAF_FABRIC", "tcp").text(), &["fabric tcp,"]);
+}
+
+#[test]
 fn a_wrong_value_fails_the_run_and_is_left_as_it_is() {
     let cluster = cluster();
     let bench = "bench --json --workload f --bucket b -p recordcount=1 -p insertorder=ordered --phase";

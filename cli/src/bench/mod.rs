@@ -87,7 +87,7 @@ impl BenchArgs {
             let bucket = bucket.map_or("the default bucket".to_owned(), |name| format!("bucket {name}"));
             return print(format_args!(
                 "{report}\n{bucket}, fabric {}, durability {}, cache {}",
-                settings.fabric,
+                client.fabric(),
                 settings.durability,
                 format_size(cache_bytes)
             ));

@@ -27,8 +27,7 @@ const WORKLOADS: [(&str, &str); 6] = [
 
 pub fn run(client: &Client, seconds: u64) -> Outcome {
     // With nothing to wait for, more operations in flight would only queue behind one another.
-    let settings = client.settings();
-    let waits = settings.fabric != FabricKind::Shm || settings.durability == Durability::Sync;
+    let waits = client.fabric() != FabricKind::Shm || client.settings().durability == Durability::Sync;
     let driver = Driver { store: BucketStore(Bucket::clone(client)), depth: if waits { 16 } else { 1 } };
     let mut records = driver.load(Duration::from_secs(seconds))?;
     print(format_args!("YCSB on one thread, {} in flight, {seconds} s each:\n", driver.depth))?;
