@@ -15,26 +15,34 @@ mod flags;
 mod output;
 mod server;
 
+use std::ffi::CString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Runs `farleaf`.
-pub fn farleaf() -> ExitCode {
-    exit::status(command::Farleaf::parse().run())
+/// `farleaf-coordinator`, `farleaf-memserver` and `farleaf-compute` put their name in this variable, and then
+/// `exec` the `farleaf` program with their arguments unchanged. See `src/bin/launcher`.
+const PROGRAM_VARIABLE: &str = "_FARLEAF_PROGRAM";
+
+/// Runs whichever of the four programs was started.
+pub fn main() -> ExitCode {
+    exit::status(match std::env::var(PROGRAM_VARIABLE).as_deref() {
+        Ok("farleaf-coordinator") => parse_as_server::<server::CoordinatorArgs>().run(),
+        Ok("farleaf-memserver") => parse_as_server::<server::MemserverArgs>().run(),
+        Ok("farleaf-compute") => parse_as_server::<server::ComputeArgs>().run(),
+        _ => command::Farleaf::parse().run(),
+    })
 }
 
-/// Runs `farleaf-coordinator`.
-pub fn coordinator() -> ExitCode {
-    exit::status(server::CoordinatorArgs::parse().run())
-}
-
-/// Runs `farleaf-memserver`.
-pub fn memserver() -> ExitCode {
-    exit::status(server::MemserverArgs::parse().run())
-}
-
-/// Runs `farleaf-compute`.
-pub fn compute() -> ExitCode {
-    exit::status(server::ComputeArgs::parse().run())
+/// Parses a server's arguments, and gives the process back the name under which it was started. `exec`
+/// changed that to `farleaf`, but `ps`, `pgrep` and the journal should tell the servers apart.
+fn parse_as_server<Args: Parser>() -> Args {
+    let called_as = std::env::args_os().next().unwrap_or_default();
+    if let Some(Ok(name)) = Path::new(&called_as).file_name().map(|name| CString::new(name.as_bytes())) {
+        // No other thread exists yet, so all will inherit the name.
+        let _ = rustix::thread::set_name(&name);
+    }
+    Args::parse()
 }

@@ -1,5 +1,7 @@
-//! The Redis front end.
+//! The Redis front end. Its code is in the `farleaf` program, which this one runs.
+
+mod launcher;
 
 fn main() -> std::process::ExitCode {
-    farleaf_cli::compute()
+    launcher::exec("farleaf-compute")
 }

@@ -1,5 +1,7 @@
-//! The coordinator.
+//! The coordinator. Its code is in the `farleaf` program, which this one runs.
+
+mod launcher;
 
 fn main() -> std::process::ExitCode {
-    farleaf_cli::coordinator()
+    launcher::exec("farleaf-coordinator")
 }

@@ -1,5 +1,7 @@
-//! A memory server.
+//! A memory server. Its code is in the `farleaf` program, which this one runs.
+
+mod launcher;
 
 fn main() -> std::process::ExitCode {
-    farleaf_cli::memserver()
+    launcher::exec("farleaf-memserver")
 }

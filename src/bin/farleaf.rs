@@ -1,5 +1,5 @@
-//! Client commands, and local clusters.
+//! The one real program: client commands, local clusters, and the three servers.
 
 fn main() -> std::process::ExitCode {
-    farleaf_cli::farleaf()
+    farleaf_cli::main()
 }

@@ -5,6 +5,7 @@ mod life;
 mod monitoring;
 mod namespaces;
 mod packaging;
+mod programs;
 mod security;
 mod strangers;
 mod support;
