@@ -1,7 +1,8 @@
 //! Objects on `shm` with durability `none`, against real server processes: `cargo bench --bench objects`.
 //!
-//! Stores are compared with `memcpy` into as much warm memory, in alternating rounds, so that both meet the
-//! same caches and the same neighbours. Each figure is a median.
+//! Storing objects is compared with `memcpy` into the same amount of memory that is already mapped. The two
+//! alternate, so that both see the same state of the CPU caches and the same load on the machine. Each figure
+//! is a median.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};

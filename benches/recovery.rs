@@ -101,7 +101,7 @@ fn restart(cluster: &mut Spawned, client: &Client, records: u64) -> f64 {
     seconds
 }
 
-/// Returns the most bytes that the folder was seen to take.
+/// Updates random records for `time`, and returns the peak disk use of `folder` in bytes.
 fn update(client: &Client, folder: &Path, records: u64, time: Duration) -> u64 {
     let (end, before, mut updates) = (Instant::now() + time, figures(client).checkpoints, 0);
     let watch = || {
@@ -125,7 +125,7 @@ fn update(client: &Client, folder: &Path, records: u64, time: Duration) -> u64 {
 }
 
 fn idle_percent(cluster: &mut Spawned) -> f64 {
-    // It does not sweep, since a sweep after the restart is work and not idling.
+    // This client does not sweep, because a sweep after the restart would be counted as idle CPU time.
     let mut options = cluster.options();
     options.sweeps = false;
     let client = Client::connect(options).unwrap();
@@ -139,7 +139,7 @@ fn idle_percent(cluster: &mut Spawned) -> f64 {
     ticks as f64 / IDLE_TIME.as_secs_f64()
 }
 
-/// In user mode and in the kernel.
+/// The CPU time of a process, in user mode and in the kernel together.
 fn cpu_ticks(pid: u32) -> u64 {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     stat.rsplit_once(") ")

@@ -55,7 +55,7 @@ enum Command {
     AcceptLoss(AcceptLossArgs),
     /// Print a shell's completion script.
     Completions(CompletionsArgs),
-    // The roles are here too, so that `dev` and `demo` need no other binary.
+    // The servers are hidden subcommands too, which is how `dev` and `demo` start them.
     #[command(hide = true)]
     Coordinator(server::CoordinatorArgs),
     #[command(hide = true)]

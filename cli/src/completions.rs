@@ -1,4 +1,4 @@
-//! `farleaf completions`.
+//! `farleaf completions`: prints a shell's completion script for any of the four programs.
 
 use std::io::Write;
 

@@ -1,4 +1,6 @@
-//! How a command ends: 0 success, 1 not found or check failed, 2 wrong usage, 3 any other failure.
+//! The errors of commands, and the exit status of each: 0 for success, 1 if something was not found or a
+//! check failed, 2 for wrong usage, and 3 for any other failure. Scripts and the systemd units rely on these
+//! numbers.
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -6,15 +8,15 @@ use std::process::ExitCode;
 
 use farleaf_common::{Error, ErrorKind};
 
-/// What a command, or a step of one, gives.
+/// The result of a command, or of one of its steps.
 pub type Outcome<T = ()> = Result<T, Failure>;
 
 /// Why a command stops early.
 #[derive(Debug)]
 pub enum Failure {
-    /// Nobody reads the output any more, as after `| head`. That is no error.
+    /// The reader of standard output has closed it, as `| head` does. The exit status is still 0.
     OutputClosed,
-    /// The answer is no: something was not found, or a check failed.
+    /// The command worked, but its answer is no: something was not found, or a check failed.
     Negative(String),
     /// The command line, or an input that it names, is wrong.
     Usage(String),

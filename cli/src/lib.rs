@@ -1,4 +1,5 @@
-//! The command lines of Farleaf's four programs. It is a crate apart so that library users need not build it.
+//! The command lines of Farleaf's four programs. This is a separate crate so that users of the library need
+//! not build it.
 //!
 //! Results go to standard output; logs, progress and errors go to standard error.
 

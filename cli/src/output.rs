@@ -1,4 +1,4 @@
-//! Printing that neither panics nor complains when the reader has gone.
+//! Output for the commands. Unlike `println!`, nothing here panics when the reader has closed the pipe.
 
 use std::fmt::Display;
 use std::io::{self, IsTerminal, Write};
@@ -12,7 +12,7 @@ pub fn print(line: impl Display) -> Outcome {
     writeln!(io::stdout(), "{line}").map_err(Failure::output)
 }
 
-/// Writes a remark to standard error.
+/// Writes a warning or a summary to standard error, and ignores a failure to do so.
 pub fn remark(line: impl Display) {
     let _ = writeln!(io::stderr(), "{line}");
 }
@@ -25,7 +25,7 @@ pub fn progress(length: Option<u64>, template: &'static str) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
-/// Lines the rows up. The first `labels` columns go to the left, and the figures after them to the right.
+/// Formats rows as aligned columns. The first `labels` columns are aligned left, and the others right.
 pub fn table<const N: usize>(labels: usize, head: [&str; N], rows: &[[String; N]]) -> String {
     let head = head.map(String::from);
     let rows = || std::iter::once(&head).chain(rows);

@@ -1,4 +1,4 @@
-//! `bench`.
+//! `farleaf bench`: its report, its buckets, its workload files, and its verification of values.
 
 use std::fs;
 

@@ -1,4 +1,4 @@
-//! `status`, `check`, `vacuum`, `flush` and `doctor`, on clusters that are well and that are not.
+//! `status`, `check`, `vacuum`, `flush` and `doctor`, on healthy clusters and on clusters with a server down.
 
 use farleaf::{Attributes, Client, Durability, Item};
 use farleaf_testkit::{Role, Spawned};
@@ -19,7 +19,7 @@ fn status_counts_memory_and_goes_on_without_a_server() {
         used.sum()
     };
     let empty = used_bytes();
-    farleaf(&cluster, "put large --file -").fed(vec![7; 1 << 20]).text();
+    farleaf(&cluster, "put large --file -").with_input(vec![7; 1 << 20]).text();
     assert!((1 << 20..2 << 20).contains(&(used_bytes() - empty)));
 
     cluster.kill(Role::Memserver(1));

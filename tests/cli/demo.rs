@@ -1,4 +1,4 @@
-//! `demo`.
+//! `farleaf demo`: it runs on every fabric, and leaves no process or file behind.
 
 use std::path::Path;
 use std::process::Command;
@@ -13,7 +13,8 @@ fn demo(temporary: &Path, flags: &str) -> Command {
     command
 }
 
-/// Its servers had their folders here, and their command lines say so.
+/// Asserts that the demo left no file and no process. Its servers can be recognised by `temporary` in their
+/// command lines.
 fn assert_all_gone(temporary: &Path) {
     assert_eq!(temporary.read_dir().unwrap().count(), 0);
     for process in Path::new("/proc").read_dir().unwrap().flatten() {

@@ -25,7 +25,7 @@ fn any_bytes_survive_an_export_and_an_import() {
     {
         let file = farleaf(&cluster, &format!("export {flags}")).bytes();
         let copy = client.create_bucket("copy").unwrap();
-        farleaf(&cluster, &format!("import - --bucket copy {flags}")).fed(file).text();
+        farleaf(&cluster, &format!("import - --bucket copy {flags}")).with_input(file).text();
         assert!(copy.range(..).map(Result::unwrap).eq(pairs.iter().cloned()), "{flags}");
         client.drop_bucket("copy").unwrap();
     }
@@ -36,9 +36,10 @@ fn an_export_is_of_one_moment() {
     let cluster = cluster();
     let client = Client::from(cluster.connect());
     let lines: String = (0..3000).map(|number| format!("{number:04}\t{:1000}\n", "old")).collect();
-    farleaf(&cluster, "import -").fed(&lines).text();
+    farleaf(&cluster, "import -").with_input(&lines).text();
 
-    // It has begun, and waits at a full pipe long before the last keys.
+    // Once a byte has arrived, the export has its snapshot. It then blocks on the full pipe, long before it
+    // reaches the last keys.
     let mut export = farleaf(&cluster, "export").stdout(Stdio::piped()).spawn().unwrap();
     let (mut output, mut exported) = (export.stdout.take().unwrap(), vec![0]);
     output.read_exact(&mut exported).unwrap();
@@ -138,7 +139,7 @@ fn the_later_of_two_lines_wins() {
     let cluster = cluster();
     // Repeats within one batch, and across batches.
     let lines: String = (0..10_000).map(|number| format!("{}\t{number}\n", number % 3)).collect();
-    farleaf(&cluster, "import -").fed(lines).text();
+    farleaf(&cluster, "import -").with_input(lines).text();
     assert_eq!(farleaf(&cluster, "scan").text(), "0\t9999\n1\t9997\n2\t9998\n");
 }
 
@@ -147,11 +148,11 @@ fn a_bad_line_is_named_and_those_before_it_are_imported() {
     let cluster = cluster();
     let import = || farleaf(&cluster, "import -");
     import()
-        .fed("a\t1\n\nb\t2\nc,3\nd\t4\n")
+        .with_input("a\t1\n\nb\t2\nc,3\nd\t4\n")
         .fails(2, &["standard input: line 4: no tab", "imported 2 records"]);
-    import().fed(b"caf\xe9\t1\n").fails(2, &["line 1: byte 0xe9 is not UTF-8", "imported 0 records"]);
+    import().with_input(b"caf\xe9\t1\n").fails(2, &["line 1: byte 0xe9 is not UTF-8", "imported 0 records"]);
     import()
-        .fed(format!("a\t1\n{:1025}\t2\n", 'k'))
+        .with_input(format!("a\t1\n{:1025}\t2\n", 'k'))
         .fails(2, &["line 2", "1024 bytes", "imported 1 record "]);
     assert_eq!(farleaf(&cluster, "scan").text(), "a\t1\nb\t2\n");
     farleaf(&cluster, "import - --format lines --delimiter tab").fails(2, &["--delimiter is for"]);
@@ -165,7 +166,7 @@ fn a_full_cluster_ends_an_import_with_how_far_it_got() {
         .memserver_flag("--memory", "16MiB")
         .start();
     let lines: String = (0..20_000).map(|number| format!("{number:05}\t{:1000}\n", 'v')).collect();
-    let output = farleaf(&cluster, "import -").fed(&lines).fails(3, &["full"]);
+    let output = farleaf(&cluster, "import -").with_input(&lines).fails(3, &["full"]);
     let message = String::from_utf8(output.stderr).unwrap().replace(',', "");
     let imported: usize =
         message.split("(imported ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();

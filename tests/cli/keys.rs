@@ -37,7 +37,7 @@ fn a_value_comes_from_a_file_or_standard_input() {
     fs::write(&path, &value).unwrap();
     farleaf(&cluster, "put large --file").arg(&path).text();
     assert!(farleaf(&cluster, "get large").bytes() == value);
-    farleaf(&cluster, "put small --file -").fed("\0\n").text();
+    farleaf(&cluster, "put small --file -").with_input("\0\n").text();
     assert_eq!(farleaf(&cluster, "get small").text(), "\0\n");
 
     File::create(&path).unwrap().set_len((512 << 20) + 1).unwrap();
@@ -61,7 +61,7 @@ fn a_long_key_is_refused_with_the_limit_and_the_fix() {
 #[test]
 fn scan_takes_the_keys_that_all_its_flags_allow() {
     let cluster = cluster();
-    farleaf(&cluster, "import -").fed("a\t.\nb\t.\nb1\t.\nb2\t.\nc\t.\n").text();
+    farleaf(&cluster, "import -").with_input("a\t.\nb\t.\nb1\t.\nb2\t.\nc\t.\n").text();
     for (flags, keys) in [
         ("", "a b b1 b2 c"),
         ("--prefix b", "b b1 b2"),
@@ -83,7 +83,7 @@ fn a_reader_that_leaves_is_no_error_but_a_full_disk_is() {
     let cluster = cluster();
     // Far more than a pipe holds.
     let lines: String = (0..1000).map(|number| format!("{number:04}\t{:1000}\n", 'v')).collect();
-    farleaf(&cluster, "import -").fed(lines).text();
+    farleaf(&cluster, "import -").with_input(lines).text();
     for line in ["scan", "export"] {
         let mut child =
             farleaf(&cluster, line).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();

@@ -1,4 +1,4 @@
-//! Running `farleaf`, and judging how it ended.
+//! Helpers that run `farleaf` against a cluster, and assert on its exit status and output.
 
 use std::io::{Seek, Write};
 use std::process::{Command, Output};
@@ -21,11 +21,12 @@ pub fn farleaf(cluster: &Spawned, line: &str) -> Command {
 
 pub trait Run {
     /// Gives it this standard input.
-    fn fed(&mut self, input: impl AsRef<[u8]>) -> &mut Self;
+    fn with_input(&mut self, input: impl AsRef<[u8]>) -> &mut Self;
 
+    /// Runs it, and asserts that it exits with `status`.
     fn ends_with(&mut self, status: i32) -> Output;
 
-    /// The output of a success.
+    /// Runs it, asserts that it succeeds, and returns its standard output.
     #[track_caller]
     fn bytes(&mut self) -> Vec<u8> {
         self.ends_with(0).stdout
@@ -51,7 +52,7 @@ pub trait Run {
 }
 
 impl Run for Command {
-    fn fed(&mut self, input: impl AsRef<[u8]>) -> &mut Self {
+    fn with_input(&mut self, input: impl AsRef<[u8]>) -> &mut Self {
         let mut file = tempfile::tempfile().unwrap();
         file.write_all(input.as_ref()).and_then(|()| file.rewind()).unwrap();
         self.stdin(file)

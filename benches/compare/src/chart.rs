@@ -1,4 +1,5 @@
-//! The ratios as bars on a logarithmic axis, so that a loss is as long as the same win.
+//! Draws the ratios as an SVG bar chart. The axis is logarithmic, so that half the peer's rate and twice its
+//! rate give bars of equal length.
 
 use crate::report::Report;
 

@@ -1,11 +1,14 @@
-//! Keeping a client and its servers on cores of their own, as they would be on hosts of their own.
+//! Pins a client and its servers to different cores, to approximate running them on different hosts.
 
 use anyhow::Result;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-/// Runs `servers` on all of this thread's cores but the first, and then `client` on the first. Threads and processes
-/// that they start stay there. With only one core, they share it.
-pub fn apart<S, T>(servers: impl FnOnce() -> Result<S>, client: impl FnOnce(S) -> Result<T>) -> Result<T> {
+/// Runs `servers` on all of this thread's cores but the first, and then `client` on the first. The threads
+/// and processes that each starts inherit its cores. If there is only one core, both use it.
+pub fn on_separate_cores<S, T>(
+    servers: impl FnOnce() -> Result<S>,
+    client: impl FnOnce(S) -> Result<T>,
+) -> Result<T> {
     let all = sched_getaffinity(None)?;
     let (mut first, mut others) = (all, all);
     let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| all.is_set(core));

@@ -1,7 +1,7 @@
 //! Farleaf, LMDB, mace-kv and Redis, measured side by side. Run it through `scripts/compare`.
 //!
-//! Every store runs the same lists of operations through the same loop, and they take turns within each
-//! round, so that a noisy minute hurts them alike.
+//! Every store runs the same lists of operations through the same loop. The stores take turns within each
+//! round, so that a spell of noise on the machine affects all of them alike.
 
 mod chart;
 mod cores;

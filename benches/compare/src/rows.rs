@@ -1,4 +1,4 @@
-//! The rows: which stores do what, and the goal of each.
+//! The rows of the comparison: for each, the stores, the operations, and the ratio that Farleaf aims for.
 
 use std::os::unix::fs::FileExt;
 use std::process::Command;
@@ -11,6 +11,7 @@ use crate::servers::{RedisServer, output_of};
 use crate::stores::{Farleaf, Lmdb, Mace, Redis, Store};
 use crate::workload::{Action, Key, each_once, rate, uniform, zipfian};
 
+/// The size of a comparison.
 #[derive(Clone, Copy)]
 pub struct Plan {
     pub records: u64,
@@ -18,14 +19,16 @@ pub struct Plan {
 }
 
 /// A store, what it does with the keys, and on how many threads.
-pub type Entrant<'a> = (&'a dyn Store, Action, usize);
+pub type Candidate<'a> = (&'a dyn Store, Action, usize);
 
-fn better<'a>(peers: [(&'a str, &'a Rates); 2]) -> (&'a str, &'a Rates) {
+/// The peer with the higher median rate.
+fn faster<'a>(peers: [(&'a str, &'a Rates); 2]) -> (&'a str, &'a Rates) {
     if peers[0].1.median() >= peers[1].1.median() { peers[0] } else { peers[1] }
 }
 
 impl Plan {
-    /// Measures each of `N` things in turn, in every round. They take turns at going first.
+    /// Calls `measure` with the round and an index below `N`, for every index in every round. The order
+    /// rotates from round to round, so that no store always goes first.
     pub fn interleave<const N: usize>(
         self,
         mut measure: impl FnMut(u32, usize) -> Result<f64>,
@@ -39,13 +42,14 @@ impl Plan {
         Ok(rates)
     }
 
-    pub fn race<const N: usize>(
+    /// Measures the candidates on the same keys, which `keys` gives for each round.
+    pub fn compare<const N: usize>(
         self,
-        entrants: [Entrant<'_>; N],
+        candidates: [Candidate<'_>; N],
         keys: impl Fn(u32) -> Vec<Key>,
     ) -> Result<[Rates; N]> {
         self.interleave(|round, index| {
-            rate(entrants[index].0, entrants[index].1, &keys(round), entrants[index].2)
+            rate(candidates[index].0, candidates[index].1, &keys(round), candidates[index].2)
         })
     }
 
@@ -54,7 +58,7 @@ impl Plan {
         stores.iter().try_for_each(|&store| rate(store, Action::PutMany(64), &keys, 1).map(drop))
     }
 
-    /// Uniform keys, one for each `per` records.
+    /// Gives, for a round, `records / per` keys that are chosen uniformly at random.
     pub fn uniform(self, per: u64) -> impl Fn(u32) -> Vec<Key> {
         move |round| uniform(self.records, self.records / per, round)
     }
@@ -63,24 +67,24 @@ impl Plan {
         let (farleaf, lmdb, mace) =
             (Farleaf::start("shm", "buffered", "1GiB")?, Lmdb::open()?, Mace::open(false)?);
         self.load(&[&mace, &lmdb, &farleaf])?;
-        let duel = |name, goal, action, keys: &dyn Fn(u32) -> Vec<Key>| {
-            let [ours, peer] = self.race([(&farleaf, action, 1), (&lmdb, action, 1)], keys)?;
+        let against_lmdb = |name, goal, action, keys: &dyn Fn(u32) -> Vec<Key>| {
+            let [ours, peer] = self.compare([(&farleaf, action, 1), (&lmdb, action, 1)], keys)?;
             anyhow::Ok(Row::new(name, goal, &ours, "LMDB", &peer))
         };
         let mut rows = vec![
-            duel("get", 1.5, Action::Get, &self.uniform(1))?,
-            duel("batched get", 3.0, Action::GetMany(32), &self.uniform(1))?,
-            duel("scan of 50", 1.0, Action::Scan, &self.uniform(10))?,
-            duel("update", 1.5, Action::Put, &self.uniform(2))?,
+            against_lmdb("get", 1.5, Action::Get, &self.uniform(1))?,
+            against_lmdb("batched get", 3.0, Action::GetMany(32), &self.uniform(1))?,
+            against_lmdb("scan of 50", 1.0, Action::Scan, &self.uniform(10))?,
+            against_lmdb("update", 1.5, Action::Put, &self.uniform(2))?,
         ];
         let mixed = [&farleaf as &dyn Store, &mace, &lmdb].map(|store| (store, Action::Mixed, 2));
         let [ours, of_mace, of_lmdb] =
-            self.race(mixed, |round| zipfian(self.records, self.records, round))?;
-        let (name, peer) = better([("mace-kv", &of_mace), ("LMDB", &of_lmdb)]);
+            self.compare(mixed, |round| zipfian(self.records, self.records, round))?;
+        let (name, peer) = faster([("mace-kv", &of_mace), ("LMDB", &of_lmdb)]);
         rows.push(Row::new("YCSB A, Zipfian", 2.0, &ours, name, peer));
         // Last, since it makes the stores larger.
         let first_new = |round: u32| self.records + u64::from(round) * self.records / 5;
-        rows.push(duel("insert", 1.0, Action::Put, &|round| {
+        rows.push(against_lmdb("insert", 1.0, Action::Put, &|round| {
             each_once(first_new(round)..first_new(round + 1))
         })?);
         Ok(rows)
@@ -91,13 +95,14 @@ impl Plan {
             (Farleaf::start("shm", "sync", "1GiB")?, Mace::open(true)?, RedisServer::start("always")?);
         let redis = Redis(server.address.clone());
         self.load(&[&mace, &redis, &farleaf])?;
-        let entrants: [Entrant<'_>; 3] =
+        let candidates: [Candidate<'_>; 3] =
             [(&farleaf, Action::PutMany(64), 1), (&mace, Action::Put, 64), (&redis, Action::Put, 64)];
-        let [ours, of_mace, of_redis, limit] = self.interleave(|round, index| match entrants.get(index) {
-            Some(&(store, action, threads)) => rate(store, action, &self.uniform(10)(round), threads),
-            None => bare_syncs_per_second(self.records / 1000).map(|syncs| syncs * 64.0),
-        })?;
-        let (name, peer) = better([("mace-kv", &of_mace), ("Redis", &of_redis)]);
+        let [ours, of_mace, of_redis, limit] =
+            self.interleave(|round, index| match candidates.get(index) {
+                Some(&(store, action, threads)) => rate(store, action, &self.uniform(10)(round), threads),
+                None => bare_syncs_per_second(self.records / 1000).map(|syncs| syncs * 64.0),
+            })?;
+        let (name, peer) = faster([("mace-kv", &of_mace), ("Redis", &of_redis)]);
         Ok(vec![
             Row::new("durable update", 1.5, &ours, name, peer),
             Row::new("durable update, disk limit", 0.8, &ours, "64 per fdatasync", &limit),
@@ -108,8 +113,10 @@ impl Plan {
         let (farleaf, server) = (Farleaf::start("tcp", "buffered", "1GiB")?, RedisServer::start("everysec")?);
         let redis = Redis(server.address.clone());
         self.load(&[&redis, &farleaf])?;
-        let [ours, peer] = self
-            .race([(&farleaf, Action::GetMany(64), 1), (&redis, Action::GetMany(64), 1)], self.uniform(1))?;
+        let [ours, peer] = self.compare(
+            [(&farleaf, Action::GetMany(64), 1), (&redis, Action::GetMany(64), 1)],
+            self.uniform(1),
+        )?;
         Ok(vec![Row::new("get over TCP", 1.0, &ours, "Redis", &peer)])
     }
 
@@ -133,7 +140,7 @@ impl Plan {
         ] {
             let [ours, peer] = self.interleave(|_, index| {
                 let rate = self.redis_benchmark(addresses[index], command, pipeline)?;
-                farleaf.settle().map(|()| rate)
+                farleaf.finish_background_work().map(|()| rate)
             })?;
             rows.push(Row::new(name, goal, &ours, "Redis", &peer));
         }
@@ -159,7 +166,8 @@ impl Plan {
     }
 }
 
-/// Writes 64 records' worth over a file's existing blocks and syncs, which is the least that a disk must do.
+/// The disk's own limit: how often per second it can overwrite 64 records' worth of a file and sync it. The
+/// blocks exist already, so no metadata has to be synced.
 fn bare_syncs_per_second(syncs: u64) -> Result<f64> {
     let (file, group) = (tempfile::tempfile()?, [1; 64 * 124]);
     file.write_all_at(&vec![0; syncs as usize * group.len()], 0).and_then(|()| file.sync_all())?;

@@ -12,7 +12,7 @@ use crate::stores::{Farleaf, Store};
 use crate::workload::{Action, each_once, rate, uniform};
 
 const LOAD_SLICE: u64 = 100_000;
-const UPDATES_PER_LOOK: usize = 20_000;
+const UPDATES_PER_STATUS_CHECK: usize = 20_000;
 
 pub fn measure(plan: Plan) -> Result<Vec<Row>> {
     let sizes = [10 * plan.records, plan.records];
@@ -44,7 +44,7 @@ pub fn measure(plan: Plan) -> Result<Vec<Row>> {
 
 /// A new cluster with `records` in it, and the rate at which they went in.
 fn loaded(durability: &str, records: u64) -> Result<(Farleaf, f64)> {
-    cores::apart(
+    cores::on_separate_cores(
         || Cluster::start("shm", durability, "2GiB"),
         |cluster| {
             let farleaf = Farleaf::connect(cluster)?;
@@ -61,7 +61,7 @@ fn load(farleaf: &Farleaf, records: u64) -> Result<f64> {
         keys.iter().try_for_each(|key| session.put(key))?;
         spent += start.elapsed();
     }
-    farleaf.settle()?;
+    farleaf.finish_background_work()?;
     Ok(records as f64 / spent.as_secs_f64())
 }
 
@@ -80,7 +80,7 @@ fn checkpoint_tails(plan: Plan) -> Result<[Rates; 2]> {
     let (mut session, mut tails) = (farleaf.session()?, [Rates::default(), Rates::default()]);
     for round in 0..plan.rounds {
         let mut seconds = [Vec::new(), Vec::new()];
-        for keys in uniform(plan.records, 5 * plan.records, round).chunks(UPDATES_PER_LOOK) {
+        for keys in uniform(plan.records, 5 * plan.records, round).chunks(UPDATES_PER_STATUS_CHECK) {
             let seconds = &mut seconds[usize::from(!is_checkpointing()?)];
             for key in keys {
                 let start = Instant::now();

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const START_TIMEOUT: Duration = Duration::from_secs(120);
 
+/// A child process, which gets SIGTERM when this is dropped.
 pub struct Process(Child);
 
 impl Process {
@@ -19,7 +20,7 @@ impl Process {
 
     fn await_ready<T>(&mut self, mut ready: impl FnMut() -> Option<T>) -> Result<T> {
         let start = Instant::now();
-        while start.elapsed() < PATIENCE && self.0.try_wait()?.is_none() {
+        while start.elapsed() < START_TIMEOUT && self.0.try_wait()?.is_none() {
             if let Some(outcome) = ready() {
                 return Ok(outcome);
             }
@@ -42,8 +43,9 @@ pub fn free_port() -> Result<u16> {
     Ok(TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?.port())
 }
 
-/// Waits until some processes have all but stopped using the CPU, as after a checkpoint or a rewrite.
-fn await_quiet(pids: &[u64]) -> Result<()> {
+/// Waits, for at most 10 s, until the processes use almost no CPU, so that a checkpoint is not still running
+/// when the next measurement starts.
+fn await_idle(pids: &[u64]) -> Result<()> {
     let ticks = |pid: &u64| -> Option<u64> {
         let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
         stat.rsplit_once(") ")?.1.split(' ').skip(11).take(2).map(|field| field.parse::<u64>().ok()).sum()
@@ -101,8 +103,8 @@ impl Cluster {
         Ok(Self { coordinator: text("coordinator")?, resp: text("resp")?, pids, _dev: dev, _folder: folder })
     }
 
-    pub fn await_quiet(&self) -> Result<()> {
-        await_quiet(&self.pids)
+    pub fn await_idle(&self) -> Result<()> {
+        await_idle(&self.pids)
     }
 }
 

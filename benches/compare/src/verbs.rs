@@ -10,7 +10,8 @@ use crate::rows::Plan;
 use crate::servers::{Process, free_port, output_of};
 use crate::stores::{Farleaf, Store};
 
-/// An emulated CPU would take an hour to load a million. A warm get is one READ at any size.
+/// Loading a million records would take an emulated CPU an hour. Fewer do not change the result, since a get
+/// with a warm cache is one READ whatever the size of the tree.
 const RECORDS_MAX: u64 = 5000;
 /// What a get of a 24 + 100 byte record reads.
 const ENTRY_BYTES: &str = "144";
@@ -52,7 +53,8 @@ fn median_get(farleaf: &Farleaf, plan: Plan, round: u32) -> Result<f64> {
 fn median_bare_read(reads: u64) -> Result<f64> {
     let flags = ["-F", "-s", ENTRY_BYTES, "-n", &reads.to_string(), "-p", &free_port()?.to_string()];
     let _server = Process::start(Command::new("ib_read_lat").args(flags))?;
-    // The server takes one connection only, so the way to learn that it listens is to try the real thing.
+    // The server accepts only one connection, so probing its port would use that up. Retry the real client
+    // until the server listens.
     let mut table = output_of(Command::new("ib_read_lat").args(flags).arg("127.0.0.1"));
     for _ in 0..50 {
         if table.is_err() {

@@ -1,4 +1,5 @@
-//! Lists of operations, made before the clock starts, and the one loop that runs them on any store.
+//! The lists of keys, which are generated before the clock starts, and the one loop that runs them on every
+//! store.
 
 use std::ops::Range;
 use std::sync::Barrier;
@@ -15,12 +16,12 @@ pub type Value = [u8; 100];
 
 pub const SCAN_LENGTH: usize = 50;
 
-/// YCSB's key, so records arrive in no order.
+/// YCSB's hashed key for a record, so that a load inserts in random key order.
 pub fn key(record: u64) -> Key {
     format!("user{:020}", scramble(record)).as_bytes().try_into().expect("a key has 24 bytes")
 }
 
-/// A value starts with its key.
+/// The value for `key`. It starts with the key, so that every read can be verified.
 #[inline]
 pub fn value(key: &Key) -> Value {
     let mut value = [b'v'; 100];
@@ -78,7 +79,7 @@ pub fn rate(store: &dyn Store, action: Action, keys: &[Key], threads: usize) -> 
     let (start, end) = spans.iter().fold((spans[0].start, spans[0].end), |(start, end), span| {
         (start.min(span.start), end.max(span.end))
     });
-    store.settle()?;
+    store.finish_background_work()?;
     Ok(keys.len() as f64 / (end - start).as_secs_f64())
 }
 

@@ -1,4 +1,5 @@
-//! The benchmark runs. How fast is no test's business. It needs the `farleaf` program, so run it with `--workspace`.
+//! Checks that the benchmark runs to its end, and not how fast anything is. It needs the `farleaf` program,
+//! so run it with `--workspace`.
 
 use std::process::Command;
 

@@ -1,8 +1,9 @@
-//! `bench`: YCSB against a running cluster.
+//! `farleaf bench`: runs YCSB against a running cluster.
 //!
-//! YCSB's keys, such as `user50`, could be somebody's data, and its scans count any record but their own as an
-//! error. So by default it works in a bucket that is named after the size of its values. That bucket is never
-//! emptied, since another process may be loading it or running on it.
+//! By default it works in a bucket of its own, for two reasons: YCSB's keys, such as `user50`, could
+//! overwrite real data, and its scans count every record that they do not expect as an error. Values of
+//! another size are unexpected too, so the bucket is named after the value size. `bench` never empties the
+//! bucket, since another process may be loading it or running on it.
 
 mod store;
 
@@ -67,17 +68,17 @@ impl BenchArgs {
         let own_name = || format!("ycsb-{}", workload.value_bytes());
         let name = (!self.default_bucket).then(|| self.target.bucket.clone().unwrap_or_else(own_name));
         let Self { phase: phases, threads, depth, time_every, seed, .. } = self;
-        let driving = Options { phases, threads, depth, time_every, seed, ..Options::default() };
+        let driver_options = Options { phases, threads, depth, time_every, seed, ..Options::default() };
         let options = self.target.options()?;
         let cache_bytes_max = options.cache_bytes;
         with_client(options, |client| {
             let bucket = block_on(open(client, name.as_deref(), phases))?;
             if phases == Phases::Run && !self.cold {
-                warm(client, &bucket, cache_bytes_max)?;
+                warm_cache(client, &bucket, cache_bytes_max)?;
             }
-            let report = farleaf_ycsb::run(&BucketStore(bucket), &workload, &driving)?;
+            let report = farleaf_ycsb::run(&BucketStore(bucket), &workload, &driver_options)?;
             let shown = self.show(&report, client, name.as_deref());
-            verdict(&report).and(shown)
+            fail_on_errors(&report).and(shown)
         })
     }
 
@@ -105,8 +106,8 @@ impl From<farleaf_ycsb::Error> for Failure {
     }
 }
 
-/// Fails if any operation did.
-pub(crate) fn verdict(report: &Report) -> Outcome {
+/// Fails if any operation failed: with status 3 if the store kept failing, and otherwise with 1.
+pub(crate) fn fail_on_errors(report: &Report) -> Outcome {
     let Some(phase) = report.load.iter().chain(&report.run).find(|phase| phase.errors > 0) else {
         return Ok(());
     };
@@ -115,6 +116,7 @@ pub(crate) fn verdict(report: &Report) -> Outcome {
     Err(if phase.gave_up { Failure::other(message) } else { Failure::negative(message) })
 }
 
+/// Opens the bucket `name`, or the default one. A load creates it if it does not exist.
 async fn open(client: &Client, name: Option<&str>, phases: Phases) -> Result<Bucket> {
     let Some(name) = name else { return Ok(Bucket::clone(client)) };
     if phases != Phases::Run {
@@ -131,8 +133,9 @@ async fn open(client: &Client, name: Option<&str>, phases: Phases) -> Result<Buc
     })
 }
 
-/// Scans until the end of the bucket, or until the cache is so full that it would start to evict.
-fn warm(client: &Client, bucket: &Bucket, cache_bytes_max: usize) -> Result<()> {
+/// Fills the client's cache by scanning the bucket. It stops early when the cache is nearly full, since going
+/// on would only evict.
+fn warm_cache(client: &Client, bucket: &Bucket, cache_bytes_max: usize) -> Result<()> {
     let (mut scan, bar) = (bucket.range(..), progress(None, "warm {human_pos} records in {elapsed}"));
     while client.cache_bytes() < cache_bytes_max / 10 * 9 {
         for _ in 0..256 {

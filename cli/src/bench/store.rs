@@ -1,4 +1,4 @@
-//! A bucket as a YCSB [`Store`].
+//! Lets the YCSB driver run on a Farleaf bucket.
 
 use std::borrow::Cow;
 use std::sync::Arc;
@@ -19,12 +19,12 @@ impl Store for BucketStore {
 }
 
 impl Session for BucketStore {
-    type Handle = Slot;
+    type Handle = MeteredBucket;
 
-    fn handle(&self) -> Result<Slot, StoreError> {
+    fn handle(&self) -> Result<MeteredBucket, StoreError> {
         let meter = Arc::new(Meter::default());
-        // The driver polls every operation to its end.
-        Ok(Slot { bucket: self.0.never_cancelled().metered(meter.clone()), meter })
+        // `never_cancelled` is sound here, because the driver polls every operation to its end.
+        Ok(MeteredBucket { bucket: self.0.never_cancelled().metered(meter.clone()), meter })
     }
 
     fn block_on<F: Future>(&self, future: F) -> F::Output {
@@ -32,14 +32,14 @@ impl Session for BucketStore {
     }
 }
 
-/// One operation at a time, with a meter of its own.
+/// A handle for one operation at a time. It has its own meter, so each cost belongs to a known operation.
 #[derive(Debug)]
-pub struct Slot {
+pub struct MeteredBucket {
     bucket: Bucket,
     meter: Arc<Meter>,
 }
 
-impl Handle for Slot {
+impl Handle for MeteredBucket {
     async fn read(&mut self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
         Ok(self.bucket.get_into(key, value).await?.is_some())
     }
@@ -70,7 +70,8 @@ impl Handle for Slot {
         key: &[u8],
         mut modify: impl FnMut(Option<&[u8]>) -> Option<&'new [u8]>,
     ) -> Result<(), StoreError> {
-        // To `update`, `None` would mean a delete.
+        // `None` from `modify` means "leave the value", but `update` would delete the key. So write the old
+        // value again.
         let change =
             |old: Option<&[u8]>| modify(old).map(Cow::Borrowed).or_else(|| Some(old?.to_vec().into()));
         Ok(self.bucket.update(key, change).await.map(drop)?)

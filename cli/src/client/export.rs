@@ -1,4 +1,5 @@
-//! `export`: one bucket as it was at one moment.
+//! `farleaf export`: prints the records of one bucket. It reads from a snapshot, so the output is consistent
+//! while others write.
 
 use std::io::{self, IsTerminal};
 
@@ -29,16 +30,16 @@ impl ExportArgs {
             if self.format.header {
                 writer.write(b"key", b"value").map_err(Failure::output)?;
             }
-            // On the terminal that shows the records, a bar would be drawn among them.
+            // If the records go to the terminal, a progress bar would be mixed in with them.
             let bar = match io::stdout().is_terminal() {
                 true => ProgressBar::hidden(),
                 false => progress(None, "export {human_pos} records in {elapsed}"),
             };
             let (mut records, mut with_attributes, mut collections) = (0, 0, 0);
-            let cut_short =
+            let incomplete =
                 |records| format!("the export is incomplete, with {} records", format_count(records));
             while let Some((key, item)) =
-                block_on(scan.next_item()).map_err(|error| error.context(cut_short(records)))?
+                block_on(scan.next_item()).map_err(|error| error.context(incomplete(records)))?
             {
                 if item.attributes.is_collection() {
                     collections += 1;

@@ -43,6 +43,8 @@ impl FormatFlags {
         self.format.is_some()
     }
 
+    /// The format that the flags select. Without flags it is CSV if `file` is named `*.csv`, and otherwise
+    /// lines.
     pub fn format(&self, file: Option<&Path>) -> Outcome<Format> {
         let is_named_csv = file.and_then(Path::extension).is_some_and(|end| end.eq_ignore_ascii_case("csv"));
         let delimiter = self.delimiter.map(|separator| match separator {

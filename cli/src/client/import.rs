@@ -1,7 +1,7 @@
-//! `import`: streams a file into a bucket.
+//! `farleaf import`: streams a file into a bucket.
 //!
-//! Batches are stored one after another, so the later of two lines with one key wins, and at any failure the
-//! lines up to some point are in the store. The error says which point.
+//! Records are stored in batches, one batch after another. So if a key occurs twice the later line wins, and
+//! after a failure all the lines before some line are stored. The error names that line.
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -55,7 +55,7 @@ impl ImportArgs {
                 .header(self.format.header)
                 .escapes(!self.no_escapes)
                 .skip_comments(self.skip_comments);
-            let outcome = Import::new(bucket, &name).all_of(&mut reader);
+            let outcome = Import::new(bucket, &name).import_all(&mut reader);
             bar.finish_and_clear();
             for warning in reader.warnings() {
                 // An explicit format settles what quotes and backslashes mean, but not what # means.
@@ -65,7 +65,7 @@ impl ImportArgs {
             }
             outcome
         })?;
-        remark(format_args!("imported {}", counted(records)));
+        remark(format_args!("imported {}", count_of_records(records)));
         Ok(())
     }
 }
@@ -86,8 +86,8 @@ impl<'a> Import<'a> {
     }
 
     /// Returns how many records there were.
-    fn all_of(mut self, reader: &mut Reader<impl Read>) -> Outcome<u64> {
-        let fault = loop {
+    fn import_all(mut self, reader: &mut Reader<impl Read>) -> Outcome<u64> {
+        let error = loop {
             let record = match reader.next_record() {
                 Ok(Some(record)) => record,
                 end => break end.err(),
@@ -100,15 +100,15 @@ impl<'a> Import<'a> {
             }
         };
         self.store_batch()?;
-        let Some(fault) = fault else { return Ok(self.imported) };
+        let Some(error) = error else { return Ok(self.imported) };
         let message =
-            format!("{}: {fault} (imported {} before that line)", self.file, counted(self.imported));
-        Err(if let Cause::Io(_) = fault.cause { Failure::other(message) } else { Failure::usage(message) })
+            format!("{}: {error} (imported {} before that line)", self.file, count_of_records(self.imported));
+        Err(if let Cause::Io(_) = error.cause { Failure::other(message) } else { Failure::usage(message) })
     }
 
     fn store_batch(&mut self) -> Outcome {
         block_on(self.bucket.put_many(&self.batch)).map_err(|error| {
-            let (file, (first, last), imported) = (self.file, self.lines, counted(self.imported));
+            let (file, (first, last), imported) = (self.file, self.lines, count_of_records(self.imported));
             let message = format!(
                 "{file}: lines {first} to {last}: {error} (imported {imported} before line {first}, and \
                  perhaps some of these lines; importing them again is safe)"
@@ -122,6 +122,6 @@ impl<'a> Import<'a> {
     }
 }
 
-fn counted(records: u64) -> String {
+fn count_of_records(records: u64) -> String {
     format!("{} record{}", format_count(records), if records == 1 { "" } else { "s" })
 }

@@ -1,4 +1,4 @@
-//! The files that commands read.
+//! Opens and reads the files that commands take as arguments, where `-` is standard input.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -25,7 +25,8 @@ pub fn open_input(path: &Path) -> Outcome<(File, Option<u64>)> {
     open().map_err(|error| Failure::usage(format_args!("cannot open {}: {error}", path.display())))
 }
 
-/// Reads all of an input. A file that is too long is refused unread, as too long for `purpose`.
+/// Reads a whole input of at most `bytes_max` bytes. A regular file that is longer is refused without reading
+/// it. `purpose` completes the message "longer than the limit for ...".
 pub fn read_input(path: &Path, bytes_max: u64, purpose: &str) -> Outcome<Vec<u8>> {
     let ((file, length), mut value) = (open_input(path)?, Vec::new());
     let fits = |bytes| bytes <= bytes_max;

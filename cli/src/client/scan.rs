@@ -1,4 +1,4 @@
-//! `scan`.
+//! `farleaf scan`: prints a range of keys and their values, in the `lines` format.
 
 use std::ffi::OsString;
 use std::io;

@@ -1,4 +1,5 @@
-//! `status`. It needs only the coordinator, and a server that is down is a row like any other.
+//! `farleaf status`: shows each memory server. Only the coordinator must be up; a memory server that is down
+//! is reported, and is not an error.
 
 use std::sync::Arc;
 
@@ -43,7 +44,7 @@ impl StatusArgs {
     }
 }
 
-/// Asks for the status without becoming a client.
+/// Fetches the status over control connections alone, without opening a session on any memory server.
 pub fn cluster_status(options: &Options) -> Result<ClusterStatus> {
     let runtime: Arc<dyn Runtime> = System::start(options.token.clone())?;
     block_on(farleaf_compute::status(&runtime, &options.coordinator, options.timeout))
@@ -51,7 +52,7 @@ pub fn cluster_status(options: &Options) -> Result<ClusterStatus> {
 
 fn to_json(status: &ClusterStatus) -> Value {
     json!({
-        // As a number, it would lose digits in many readers of JSON.
+        // This is a string because many JSON parsers keep only 53 bits of a number.
         "id": format!("{:016x}", status.id),
         "fabric": status.fabric,
         "durability": status.durability,
@@ -62,7 +63,8 @@ fn to_json(status: &ClusterStatus) -> Value {
     })
 }
 
-/// The figures of a server that is down are null, which no script will take for an empty server.
+/// The figures of a server that is down are null and not 0, so that a script cannot mistake it for an empty
+/// server.
 fn server_to_json(server: &ServerStatus) -> Value {
     let figures = server.figures.as_ref().ok();
     let memory = |figures: &ServerFigures| -> Map<_, _> {

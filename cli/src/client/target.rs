@@ -1,4 +1,4 @@
-//! The flags of every client command, and the connection that they lead to.
+//! The flags that every client command takes, and how a command connects with them.
 
 use clap::Args;
 use farleaf_compute::{Bucket, Client, Options, block_on};
@@ -40,9 +40,10 @@ impl Target {
     }
 }
 
-/// Connects, runs `work`, and closes whatever came of it. Closing flushes, and spares the servers a sweep.
+/// Connects, runs `work`, and closes the client even if `work` failed. Closing flushes the writes, and tells
+/// the servers that this client leaked nothing, so that no sweep is needed.
 ///
-/// `work` must drive each of its writes to the end.
+/// The client is `never_cancelled`, so `work` must poll each of its writes to the end.
 pub fn with_client<T>(options: Options, work: impl FnOnce(&Client) -> Outcome<T>) -> Outcome<T> {
     let client = block_on(Client::connect(options))?.never_cancelled();
     let outcome = work(&client);

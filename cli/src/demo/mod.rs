@@ -1,6 +1,7 @@
-//! `demo`: a temporary cluster of real processes, which is gone afterwards however the tour of it ends.
+//! `farleaf demo`: starts a temporary cluster of real processes and runs YCSB on it. The processes and their
+//! folder are removed afterwards, also after an error or Ctrl-C.
 
-mod tour;
+mod workloads;
 
 use std::time::Duration;
 
@@ -18,10 +19,12 @@ use crate::output::print;
 use crate::server::Stop;
 
 const MEMORY_BYTES: u64 = 256 << 20;
-/// Each has a ring, which `verbs` pins.
+/// A memory server has a log ring for each client slot, and `verbs` pins them all. Few slots keep the locked
+/// memory small.
 const CLIENTS_MAX: usize = 4;
-/// Nothing is to be killed here, and an emulated host can be slow to answer.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// The lease and the client's timeout. They are long because an emulated host can be slow, and the demo has
+/// no failures to detect.
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The arguments of `demo`.
 #[derive(Args)]
@@ -52,16 +55,16 @@ impl DemoArgs {
             Failure::other(format_args!("cannot make a temporary folder: {error}; set TMPDIR to another"))
         })?;
         let mut plan = Plan::new(folder.path());
-        (plan.settings.founders, plan.settings.lease) = (self.memservers, PATIENCE);
+        (plan.settings.founders, plan.settings.lease) = (self.memservers, TIMEOUT);
         (plan.settings.fabric, plan.settings.durability) = (self.fabric, self.durability);
         (plan.memserver.memory_bytes, plan.memserver.clients_max) = (MEMORY_BYTES, CLIENTS_MAX);
         (plan.verbs, plan.log.log_json) = (self.verbs.clone(), self.log.log_json);
         plan.log.log = self.log.log.or(plan.log.log);
         let supervisor = Supervisor::run(plan)?;
 
-        // The tour cannot be interrupted, so it has a thread that can be left behind.
+        // The workloads cannot be interrupted, so they run on a thread that is abandoned if a signal arrives.
         let ((ended, end), options) = (oneshot::channel(), supervisor.options());
-        std::thread::spawn(move || ended.send(self.tour(options)));
+        std::thread::spawn(move || ended.send(self.run_workloads(options)));
         let outcome = block_on(async {
             tokio::select! {
                 outcome = end => outcome.unwrap_or_else(|_| Err(Failure::other("the demo panicked"))),
@@ -71,10 +74,10 @@ impl DemoArgs {
         supervisor.stop().and(outcome)
     }
 
-    fn tour(&self, mut options: Options) -> Outcome {
+    fn run_workloads(&self, mut options: Options) -> Outcome {
         let Self { fabric, memservers, durability, seconds, .. } = *self;
         print(format_args!("memory servers {memservers}, fabric {fabric}, durability {durability}"))?;
-        options.timeout = PATIENCE;
-        with_client(options, |client| tour::run(client, seconds))
+        options.timeout = TIMEOUT;
+        with_client(options, |client| workloads::run(client, seconds))
     }
 }

@@ -1,7 +1,8 @@
-//! One child process, over all its restarts.
+//! One child process of the supervisor, across all its restarts.
 //!
-//! Both its outputs go into one pipe, and one thread reads that: so its start is always heard before its
-//! end, and its last words before either is acted on.
+//! The child's standard output and standard error share one pipe, which one thread reads. So the supervisor
+//! always learns of a child's start before its end, and has its last error message by the time that it learns
+//! of the end.
 
 use std::ffi::OsString;
 use std::io::{self, BufRead, BufReader, Write};
@@ -19,10 +20,11 @@ use crate::server::READY_LINE_START;
 /// Variables that mean something else to a child than to its supervisor, or that must differ among children.
 const NOT_INHERITED: [&str; 4] = ["FARLEAF_DIR", "FARLEAF_FABRIC", "FARLEAF_ADVERTISE", "FARLEAF_DATA_PORT"];
 
-/// What the supervisor waits for. Children are known by their place in the roster.
+/// What the monitor thread waits for. A child is identified by its index in the process table.
 pub enum Event {
     Started(usize),
-    /// With the error that it printed, if any.
+    /// The child has closed its output, which means that it has exited. The string is the error that it
+    /// printed, if any.
     Ended(usize, Option<String>),
     Stop,
 }
@@ -40,9 +42,10 @@ pub struct Spec {
 
 pub struct Child {
     pub spec: Spec,
-    /// It holds the child's standard input. The child stops when that closes, so it cannot outlive us.
+    /// The running process. This holds the pipe to its standard input, and a supervised server stops when
+    /// that pipe closes. So no child outlives the supervisor, even if that is killed.
     process: Option<std::process::Child>,
-    /// Of the latest process that got as far as serving.
+    /// The id of the latest process that got as far as serving.
     pub pid: Option<u32>,
     pub is_serving: bool,
     pub spawned: Instant,
@@ -74,7 +77,7 @@ impl Child {
         command.process_group(0);
         NOT_INHERITED.iter().for_each(|variable| _ = command.env_remove(variable));
         let (process, name) = (command.spawn()?, self.spec.name.clone());
-        std::thread::Builder::new().spawn(move || listen(output, &name, index, &events))?;
+        std::thread::Builder::new().spawn(move || forward_output(output, &name, index, &events))?;
         (self.process, self.spawned, self.due) = (Some(process), Instant::now(), None);
         Ok(())
     }
@@ -88,18 +91,20 @@ impl Child {
     }
 
     pub fn signal(&self, signal: Signal) {
-        // Until it is reaped, its pid is nobody else's.
+        // The kernel does not reuse the pid until the child is reaped, so this cannot signal another process.
         self.process.as_ref().inspect(|process| _ = kill_process(Pid::from_child(process), signal));
     }
 
-    /// Call it after [`Event::Ended`].
+    /// Collects the exit status. Call it after [`Event::Ended`].
     pub fn reap(&mut self) -> Option<ExitStatus> {
         self.is_serving = false;
         self.process.take()?.wait().ok()
     }
 }
 
-fn listen(output: io::PipeReader, name: &str, index: usize, events: &Sender<Event>) {
+/// Reads a child's output until it exits. The ready line and the final error become events, and log lines go
+/// to standard error, labelled with the child's name.
+fn forward_output(output: io::PipeReader, name: &str, index: usize, events: &Sender<Event>) {
     let mut error = None;
     for line in BufReader::new(output).split(b'\n').map_while(Result::ok) {
         let line = String::from_utf8_lossy(&line);

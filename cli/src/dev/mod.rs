@@ -1,13 +1,14 @@
 //! `farleaf dev`, and the supervisor behind it, which runs a local cluster of real child processes.
 //!
-//! A [`Plan`] says what to run. The `roster` turns it into children with ports and folders, and the
-//! [`Supervisor`] starts them, restarts them and stops them.
+//! A [`Plan`] says what to run. `process_table` turns it into a list of children with their ports, folders
+//! and arguments. The thread in `monitor` starts, restarts and stops them, and a [`Supervisor`] is the handle
+//! of that thread.
 
 mod child;
+mod monitor;
 mod plan;
-mod roster;
+mod process_table;
 mod supervisor;
-mod watch;
 
 use std::io::Write;
 use std::path::PathBuf;

@@ -1,4 +1,4 @@
-//! What local cluster to run.
+//! The settings of a local cluster, which `dev` and `demo` give to the supervisor.
 
 use std::path::PathBuf;
 

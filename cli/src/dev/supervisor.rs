@@ -1,4 +1,4 @@
-//! The handle of a local cluster.
+//! The handle of a local cluster: it starts the monitor thread, says when the cluster is ready, and stops it.
 
 use std::sync::mpsc::{self, Sender};
 use std::thread::JoinHandle;
@@ -8,8 +8,8 @@ use tokio::sync::watch;
 
 use super::Plan;
 use super::child::Event;
-use super::roster::Roster;
-use super::watch::Watch;
+use super::monitor::Monitor;
+use super::process_table::ProcessTable;
 use crate::exit::{Failure, Outcome};
 
 /// A local cluster, whose servers are this program run again with a role's subcommand.
@@ -18,7 +18,7 @@ use crate::exit::{Failure, Outcome};
 pub struct Supervisor {
     options: Options,
     redis: Option<String>,
-    /// Closed when the thread has ended.
+    /// Becomes true when the cluster serves. The channel closes when the monitor thread ends.
     is_ready: watch::Receiver<bool>,
     events: Sender<Event>,
     thread: Option<JoinHandle<Outcome>>,
@@ -37,16 +37,16 @@ impl Supervisor {
     /// Starts the cluster in the background.
     pub fn start(plan: Plan) -> Outcome<Self> {
         let failed = |error| Failure::other(format_args!("cannot start the servers: {error}"));
-        let (roster, token) = (Roster::new(&plan)?, plan.token.token()?);
-        let mut options = Options::new(roster.children[0].spec.port.address().to_string());
+        let (processes, token) = (ProcessTable::new(&plan)?, plan.token.token()?);
+        let mut options = Options::new(processes.children[0].spec.port.address().to_string());
         (options.token, options.verbs) = (token.clone(), plan.verbs.options());
-        let compute = roster.children.iter().find(|child| child.spec.role == "compute");
+        let compute = processes.children.iter().find(|child| child.spec.role == "compute");
         let redis = compute.map(|child| child.spec.port.address().to_string());
 
         let ((sender, events), (readiness, is_ready)) = (mpsc::channel(), watch::channel(false));
         let program = std::env::current_exe().map_err(failed)?;
-        let watch = Watch { roster, program, token, sender: sender.clone(), events };
-        let thread = std::thread::Builder::new().spawn(move || watch.run(|| _ = readiness.send(true)));
+        let monitor = Monitor { processes, program, token, sender: sender.clone(), events };
+        let thread = std::thread::Builder::new().spawn(move || monitor.run(|| _ = readiness.send(true)));
         Ok(Self { options, redis, is_ready, events: sender, thread: Some(thread.map_err(failed)?) })
     }
 
@@ -65,7 +65,7 @@ impl Supervisor {
         self.is_ready.clone().wait_for(|&ready| ready).await.is_ok()
     }
 
-    /// Ends if the supervisor gives up.
+    /// Returns when the monitor thread ends, which it does by itself only if it gives up on a child.
     pub async fn ended(&self) {
         let _ = self.is_ready.clone().wait_for(|_| false).await;
     }

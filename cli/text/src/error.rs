@@ -1,8 +1,8 @@
-//! Why a file was refused, and where.
+//! The errors of this crate. Each gives the line, the cause and, where there is one, the fix.
 
 use std::io;
 
-/// A fault in a text file.
+/// Why a text file was refused, and where.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: {cause}")]
 pub struct Error {

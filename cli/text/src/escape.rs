@@ -14,8 +14,10 @@ pub fn escaped(bytes: &[u8]) -> String {
     String::from_utf8_lossy(&text).into_owned()
 }
 
+/// Writes `bytes`, escaping backslashes, control characters and bytes that are not UTF-8.
 pub fn write_escaped(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
-    // Most fields are plain ASCII. With no early exit, this check is vectorised.
+    // Most fields are plain ASCII. This uses `fold` and not `all`, because the compiler vectorises only a
+    // loop that has no early exit.
     if bytes.iter().fold(true, |plain, &byte| plain & matches!(byte, b' '..=b'~') & (byte != b'\\')) {
         return out.write_all(bytes);
     }
@@ -34,8 +36,9 @@ pub fn write_escaped(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     Ok(())
 }
 
-/// Escapes the first byte as well, for a field whose start would otherwise mean something.
-pub fn write_disguised(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
+/// Like [`write_escaped`], but always escapes the first byte. That keeps a reader or a spreadsheet from
+/// taking the start of the field for a quote, a formula or a byte-order mark.
+pub fn write_with_first_byte_escaped(out: &mut impl Write, bytes: &[u8]) -> io::Result<()> {
     let Some((&first, rest)) = bytes.split_first() else { return Ok(()) };
     write_escape(out, first)?;
     write_escaped(out, rest)
@@ -52,7 +55,7 @@ fn write_escape(out: &mut impl Write, byte: u8) -> io::Result<()> {
     }
 }
 
-/// Decodes the escape that follows a backslash.
+/// Decodes one escape, whose backslash has been consumed. `next` supplies the bytes after it.
 pub fn read_escape(mut next: impl FnMut() -> Result<Option<u8>, Cause>) -> Result<u8, Cause> {
     match next()? {
         Some(b't') => Ok(b'\t'),
@@ -67,6 +70,7 @@ pub fn read_escape(mut next: impl FnMut() -> Result<Option<u8>, Cause>) -> Resul
     }
 }
 
+/// Decodes all the escapes in `bytes`. The result is never longer, so it needs no second buffer.
 pub fn unescape_in_place(bytes: &mut Vec<u8>) -> Result<(), Cause> {
     let (mut read, mut written) = (0, 0);
     while let Some(&byte) = bytes.get(read) {

@@ -1,9 +1,9 @@
-//! The one place that reads users' text: record lines, CSV, properties files, sizes and durations.
+//! All parsing of text that users supply: record lines, CSV, properties files, sizes and durations.
 //!
 //! A file gives the same data however it was saved (byte-order mark, UTF-16, CRLF, lone CR, blank lines, no
 //! final newline). What cannot be read without guessing is refused, with the line and the cause. A valid line
-//! that may have been meant differently gets a [`Warning`]. Records stream,
-//! so memory is bounded by the [`Limits`] on one record.
+//! that may have been meant differently gets a [`Warning`]. Records stream, so memory is bounded by the
+//! [`Limits`] on one record.
 //!
 //! ```
 //! use farleaf_text::{Format, Limits, Reader, Writer};

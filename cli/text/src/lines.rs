@@ -1,12 +1,12 @@
-//! `KEY<TAB>VALUE` lines, with backslash escapes.
+//! The `lines` format: `KEY<TAB>VALUE`, with backslash escapes.
 //!
-//! A line of only spaces and tabs is blank. So that the record with an empty key and a blank value is not
-//! mistaken for one, its key is written `\&`, an escape for nothing.
+//! A reader skips a line of only spaces and tabs as blank. A record with an empty key and a blank value would
+//! look like such a line, so its key is written as `\&`, an escape that stands for no bytes.
 
 use std::io::{self, Read, Write};
 
 use crate::Cause;
-use crate::escape::{read_escape, write_disguised, write_escaped};
+use crate::escape::{read_escape, write_escaped, write_with_first_byte_escaped};
 use crate::row::{COLUMNS_MAX, Field, Row, is_blank};
 use crate::source::{BYTE_ORDER_MARK, Source};
 
@@ -27,7 +27,8 @@ pub fn read_row(source: &mut Source<impl Read>, row: &mut Row, decodes_escapes: 
     }
 }
 
-/// Whether a row looks quoted by a spreadsheet, whose quotes would be taken for data.
+/// Whether a row almost certainly has a spreadsheet's quoting. The reader refuses such a row, and so the
+/// writer escapes its first byte.
 fn is_quoted(key: &[u8], value: &[u8]) -> bool {
     matches!((key, value), ([b'"', .., b'"'], [b'"', .., b'"']))
         || has_doubled_quotes(key)
@@ -52,7 +53,8 @@ pub fn may_be_quoted(field: &Field) -> bool {
         && (quotes_come_in_pairs(text) || text.strip_suffix(b"\"").is_some_and(quotes_come_in_pairs))
 }
 
-/// Returns whether a tab ended the field.
+/// Reads up to the next tab or line break, and returns true if it was a tab. It sets `has_escapes` if it
+/// decodes an escape.
 fn read_field(
     source: &mut Source<impl Read>,
     field: &mut Field,
@@ -80,6 +82,7 @@ fn read_field(
     }
 }
 
+/// Consumes the rest of the line, which may hold only the empty columns with which spreadsheets pad a row.
 fn skip_empty_columns(source: &mut Source<impl Read>) -> Result<(), Cause> {
     for _ in 0..COLUMNS_MAX {
         match source.next_byte()? {
@@ -91,13 +94,14 @@ fn skip_empty_columns(source: &mut Source<impl Read>) -> Result<(), Cause> {
     Err(Cause::ExtraTab)
 }
 
+/// Writes one record, in a form that [`read_row`] neither skips nor refuses.
 pub fn write_row(out: &mut impl Write, key: &[u8], value: &[u8]) -> io::Result<()> {
     if !is_blank(key, value) && !is_quoted(key, value) && !key.starts_with(BYTE_ORDER_MARK) {
         write_escaped(out, key)?;
     } else if key.is_empty() {
         out.write_all(b"\\&")?;
     } else {
-        write_disguised(out, key)?;
+        write_with_first_byte_escaped(out, key)?;
     }
     out.write_all(b"\t")?;
     write_escaped(out, value)?;

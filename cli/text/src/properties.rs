@@ -45,7 +45,7 @@ pub fn read_properties(input: impl Read) -> Result<Vec<Property>, Error> {
 }
 
 fn read_lines(input: impl Read) -> Result<Vec<String>, Error> {
-    // The cap on raw bytes also ends a file that is nothing but byte-order marks.
+    // The limit is on the bytes before decoding, so that it also stops an endless run of byte-order marks.
     let mut input = input.take(FILE_BYTES_MAX as u64 + 1);
     let mut source = Source::new(&mut input, Invalid::Replace);
     let mut lines = Vec::new();
@@ -64,11 +64,12 @@ fn read_lines(input: impl Read) -> Result<Vec<String>, Error> {
     outcome.map(|()| lines).map_err(|cause| Error { line, cause })
 }
 
+/// Whether the line ends in an unescaped backslash, which joins the next line to it.
 fn continues(line: &str) -> bool {
     line.bytes().rev().take_while(|&byte| byte == b'\\').count() % 2 == 1
 }
 
-/// The name ends at the first `=`, `:` or space that is not escaped.
+/// Splits a line into name and value. The name ends at the first `=`, `:` or space that is not escaped.
 fn split(text: &str) -> (&str, &str) {
     let mut escaped = false;
     let end = text.find(|character: char| {
@@ -81,6 +82,7 @@ fn split(text: &str) -> (&str, &str) {
     (name, rest.strip_prefix(['=', ':']).unwrap_or(rest).trim())
 }
 
+/// Decodes Java's escapes. It collects UTF-16 code units, because two `\u` escapes can form one character.
 fn unescape(text: &str) -> Result<String, Cause> {
     let mut units = Vec::new();
     let mut characters = text.chars();

@@ -1,4 +1,5 @@
-//! Streams the records of a file in either format.
+//! Reads the records of a file one at a time, in either format. Memory use does not depend on the length of
+//! the file.
 
 use std::io::Read;
 
@@ -61,14 +62,14 @@ impl<R: Read> Reader<R> {
             decodes_escapes: true,
             skips_comments: false,
             failed: false,
-            header: Header::Behind,
+            header: Header::Passed,
             warnings: Vec::new(),
         }
     }
 
     /// Says whether the first row that is not blank names the columns, and is to be skipped.
     pub fn header(mut self, present: bool) -> Self {
-        self.header = if present { Header::Ahead } else { Header::Behind };
+        self.header = if present { Header::Expected } else { Header::Passed };
         self
     }
 
@@ -135,7 +136,7 @@ impl<R: Read> Reader<R> {
         if !has_text {
             return Ok(false);
         }
-        let is_record = self.header.admit(&self.row)?;
+        let is_record = self.header.is_record(&self.row)?;
         if starts_with_hash {
             note(&mut self.warnings, Ambiguity::Comment, self.line);
         }

@@ -24,6 +24,7 @@ impl Default for Limits {
 pub struct Field {
     pub bytes: Vec<u8>,
     pub limit: usize,
+    /// Makes the error for a field that is longer than `limit`.
     pub too_long: fn(usize) -> Cause,
     /// Whether the field's first character in the file is a double quote.
     pub opens_with_quote: bool,
@@ -35,6 +36,7 @@ impl Field {
     }
 }
 
+/// The key and value of the row that is being read.
 pub struct Row {
     pub key: Field,
     pub value: Field,
@@ -64,7 +66,7 @@ impl Row {
     }
 }
 
-/// Whether a row would pass for a blank line or an empty spreadsheet row. Readers skip those, so writers
+/// Whether a row looks like a blank line or an empty spreadsheet row. Readers skip those, so writers must
 /// escape a record that looks like one.
 pub fn is_blank(key: &[u8], value: &[u8]) -> bool {
     key.iter().chain(value).all(|&byte| byte == b' ')

@@ -1,4 +1,4 @@
-//! Files that hold a token or a password.
+//! Reads a file that holds a token or a password. The secret is the same whichever editor saved the file.
 
 use std::io::Read;
 

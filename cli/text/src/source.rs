@@ -9,9 +9,11 @@ pub const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub struct Source<R> {
     decoder: Decoder<R>,
+    /// Decoded text. The part before `position` has been consumed.
     text: Vec<u8>,
     position: usize,
     line: u64,
+    /// Whether the last byte was a CR, so that an LF after it does not count as another line.
     after_cr: bool,
 }
 
@@ -30,7 +32,8 @@ impl<R: Read> Source<R> {
         self.line
     }
 
-    /// The text at hand, which ends on a whole character and is empty only at the end of the file.
+    /// The decoded text that has not been consumed, after decoding more if there is none. It ends on a whole
+    /// character, and is empty only at the end of the file.
     fn fill(&mut self) -> Result<&[u8], Cause> {
         if self.position == self.text.len() {
             self.text.clear();
@@ -42,14 +45,16 @@ impl<R: Read> Source<R> {
         Ok(&self.text[self.position..])
     }
 
-    /// The next `bytes` of text, or what there is before the end or a fault.
+    /// The next `bytes` of text, without consuming them. There are fewer if the file ends or has an encoding
+    /// error before that.
     pub fn look_ahead(&mut self, bytes: usize) -> &[u8] {
         while self.text.len() - self.position < bytes && self.decoder.decode_more(&mut self.text) {}
         let ahead = &self.text[self.position..];
         &ahead[..bytes.min(ahead.len())]
     }
 
-    /// Passes text that has been looked at and holds no line break.
+    /// Consumes text that the caller has peeked at. It must hold no line break, since lines are not counted
+    /// here.
     pub fn skip(&mut self, bytes: usize) {
         self.position += bytes;
         self.after_cr &= bytes == 0;
@@ -67,8 +72,8 @@ impl<R: Read> Source<R> {
         Ok(byte)
     }
 
-    /// Moves to the text of the next line, and returns false if there is none. A byte-order mark may open
-    /// any line, since files get joined end to end.
+    /// Moves to the text of the next line, and returns false if there is none. It skips a byte-order mark at
+    /// the start of any line, because concatenating files puts one there.
     pub fn start_line(&mut self) -> Result<bool, Cause> {
         if self.after_cr && self.peek()? == Some(b'\n') {
             self.next_byte()?;
@@ -85,8 +90,9 @@ impl<R: Read> Source<R> {
         Ok(())
     }
 
-    /// Appends text to `out` up to a line break or a byte that `stops`, then takes and returns that byte.
-    /// Returns `None` at the end of the file, and fails with `too_long` before `out` outgrows `limit`.
+    /// Appends text to `out` until it meets a line break or a byte for which `stops` is true. It consumes and
+    /// returns that byte, or returns `None` at the end of the file. It fails with `too_long` if `out` would
+    /// grow beyond `limit`.
     pub fn take_until(
         &mut self,
         stops: impl Fn(u8) -> bool,

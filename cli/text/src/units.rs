@@ -17,7 +17,7 @@ pub struct UnitError {
 pub fn parse_size(text: &str) -> Result<u64, UnitError> {
     let error = |expected| UnitError { text: text.to_owned(), expected };
     match text.trim().parse() {
-        // `bytesize` saturates.
+        // `bytesize` gives `u64::MAX` for any size that overflows.
         Ok(ByteSize(u64::MAX)) => Err(error("a size below 16 EiB")),
         Ok(ByteSize(bytes)) => Ok(bytes),
         Err(_) => Err(error("a size, such as 4096, 64MiB or 1.5G")),
@@ -73,7 +73,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn sizes() {
+    fn sizes_are_parsed_and_formatted() {
         for (text, bytes) in [("0", 0), ("64MiB", 64 << 20), (" 1.5 gib ", 3 << 29), ("2G", 2_000_000_000)] {
             assert_eq!(parse_size(text), Ok(bytes));
         }
@@ -85,7 +85,7 @@ mod tests {
     }
 
     #[test]
-    fn durations() {
+    fn durations_are_parsed_and_formatted() {
         for (text, millis) in [("0", 0), ("10ms", 10), ("1.5s", 1500), ("1m 5s", 65_000)] {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)));
         }
@@ -100,7 +100,7 @@ mod tests {
     }
 
     #[test]
-    fn counts() {
+    fn counts_have_thousands_separators() {
         assert_eq!([999, 1000, 12_034_005].map(format_count), ["999", "1,000", "12,034,005"]);
     }
 }

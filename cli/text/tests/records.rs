@@ -10,7 +10,7 @@ type Pairs = Vec<(Vec<u8>, Vec<u8>)>;
 const CSV: Format = Format::Csv(None);
 const SMALL: Limits = Limits { key_bytes: 8, value_bytes: 16 };
 
-fn drain(mut reader: Reader<impl Read>) -> Result<Pairs, Error> {
+fn read_all(mut reader: Reader<impl Read>) -> Result<Pairs, Error> {
     let mut pairs = Vec::new();
     while let Some(record) = reader.next_record()? {
         pairs.push((record.key.to_vec(), record.value.to_vec()));
@@ -19,7 +19,7 @@ fn drain(mut reader: Reader<impl Read>) -> Result<Pairs, Error> {
 }
 
 fn read(input: impl Read, format: Format) -> Result<Pairs, Error> {
-    drain(Reader::new(input, format, Limits::default()))
+    read_all(Reader::new(input, format, Limits::default()))
 }
 
 fn write(pairs: &Pairs, format: Format) -> String {
@@ -33,9 +33,9 @@ fn pairs(texts: &[(&str, &str)]) -> Pairs {
 }
 
 /// Hands over a few bytes at a time, so that every character and escape gets split.
-struct Trickle<'a>(&'a [u8], Rng);
+struct ShortReads<'a>(&'a [u8], Rng);
 
-impl Read for Trickle<'_> {
+impl Read for ShortReads<'_> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         match self.1.usize(0..4) {
             0 => Err(io::ErrorKind::Interrupted.into()),
@@ -72,7 +72,7 @@ fn any_bytes_survive_in_every_format_and_encoding() {
             let marked = format!("\u{feff}{text}");
             let (little, big) = (utf16(&marked, u16::to_le_bytes), utf16(&marked, u16::to_be_bytes));
             for file in [text.as_bytes(), marked.as_bytes(), &little, &big] {
-                let got = read(Trickle(file, rng.fork()), format);
+                let got = read(ShortReads(file, rng.fork()), format);
                 assert_eq!(got.as_ref().ok(), Some(&records), "seed {seed}: {text:?} gave {got:?}");
             }
         }
@@ -99,7 +99,7 @@ fn files_as_people_save_them_give_the_same_records() {
 #[test]
 fn spreadsheet_csv_is_read_literally() {
     let file = "sep=;\r\nkey;value\r\nC:\\temp\\new;1,5\r\n\"say \"\"hi\"\"\";\"a\nb\"\r\n5\" disk;\\x41\r\n";
-    let got = drain(Reader::new(file.as_bytes(), CSV, Limits::default()).header(true)).unwrap();
+    let got = read_all(Reader::new(file.as_bytes(), CSV, Limits::default()).header(true)).unwrap();
     assert_eq!(got, pairs(&[("C:\\temp\\new", "1,5"), ("say \"hi\"", "a\nb"), ("5\" disk", "\\x41")]));
     assert_eq!(read(&b"a;1,5\nb;2\n"[..], CSV).unwrap(), pairs(&[("a", "1,5"), ("b", "2")]));
 }
@@ -165,7 +165,7 @@ fn a_header_that_warns_of_a_misreading_is_refused() {
         ("key, value\na, b", "line 1: the header has a space"),
         ("Value,Key\nb,a", "line 1: the header puts the value"),
     ];
-    let read = |file: &str| drain(Reader::new(file.as_bytes(), CSV, SMALL).header(true));
+    let read = |file: &str| read_all(Reader::new(file.as_bytes(), CSV, SMALL).header(true));
     for (file, expected) in cases {
         let message = read(file).unwrap_err().to_string();
         assert!(message.starts_with(expected), "{message}");
@@ -218,7 +218,7 @@ fn without_escapes_lines_are_read_as_typed() {
     let file = "C:\\temp\\new\tC:\\Users\\\n\\&\t\n\"a\"\t\"b\"\n";
     let reader = || Reader::new(file.as_bytes(), Format::Lines, Limits::default()).escapes(false);
     let expected = pairs(&[("C:\\temp\\new", "C:\\Users\\"), ("\\&", ""), ("\"a\"", "\"b\"")]);
-    assert_eq!(drain(reader()).unwrap(), expected);
+    assert_eq!(read_all(reader()).unwrap(), expected);
     assert_eq!(warnings(reader()), [(Ambiguity::Quotes, 3, 1)]);
 }
 
@@ -233,12 +233,12 @@ fn comments_are_named_or_skipped() {
         (CSV, "# note\nkey;value, or so\n# one, two\na;#b\n"),
     ] {
         let reader = || Reader::new(file.as_bytes(), format, Limits::default()).header(true);
-        let message = drain(reader()).unwrap_err().to_string();
+        let message = read_all(reader()).unwrap_err().to_string();
         assert!(message.starts_with("line 1: this looks like a comment"), "{file:?}: {message}");
-        assert_eq!(drain(reader().skip_comments(true)).unwrap(), pairs(&[("a", "#b")]), "{file:?}");
+        assert_eq!(read_all(reader().skip_comments(true)).unwrap(), pairs(&[("a", "#b")]), "{file:?}");
     }
     let reader = Reader::new(&b"a,\"b\n# c\"\n\"#d\",e\n"[..], CSV, SMALL).skip_comments(true);
-    assert_eq!(drain(reader).unwrap(), pairs(&[("a", "b\n# c"), ("#d", "e")]));
+    assert_eq!(read_all(reader).unwrap(), pairs(&[("a", "b\n# c"), ("#d", "e")]));
 }
 
 #[test]
@@ -247,7 +247,7 @@ fn limits_are_exact_and_count_unescaped_bytes() {
         for byte in [b'a', b'\\', b'"', b'\n', 0xff] {
             let attempt = |key, value| {
                 let file = write(&vec![(vec![byte; key], vec![byte; value])], format);
-                drain(Reader::new(file.as_bytes(), format, SMALL)).map_err(|error| error.to_string())
+                read_all(Reader::new(file.as_bytes(), format, SMALL)).map_err(|error| error.to_string())
             };
             assert_eq!(attempt(8, 16), Ok(vec![(vec![byte; 8], vec![byte; 16])]));
             assert_eq!(attempt(9, 16).unwrap_err(), "line 1: the key is longer than the limit of 8 bytes");
@@ -259,7 +259,7 @@ fn limits_are_exact_and_count_unescaped_bytes() {
 #[test]
 fn an_endless_line_is_refused() {
     let refused = |format, start: &str, byte| {
-        drain(Reader::new(start.as_bytes().chain(io::repeat(byte)), format, SMALL)).is_err()
+        read_all(Reader::new(start.as_bytes().chain(io::repeat(byte)), format, SMALL)).is_err()
     };
     for byte in *b"a \\\"\t,\0" {
         assert!(["", "k\t"].iter().all(|start| refused(Format::Lines, start, byte)));
@@ -275,8 +275,8 @@ fn fuzz_garbage_reads_the_same_however_it_arrives() {
         let rng = &mut Rng::with_seed(seed);
         let file = awkward_bytes(rng, 12);
         for format in [Format::Lines, CSV] {
-            let whole = drain(Reader::new(&file[..], format, SMALL)).map_err(|error| error.to_string());
-            let split = drain(Reader::new(Trickle(&file, rng.fork()), format, SMALL));
+            let whole = read_all(Reader::new(&file[..], format, SMALL)).map_err(|error| error.to_string());
+            let split = read_all(Reader::new(ShortReads(&file, rng.fork()), format, SMALL));
             assert_eq!(whole, split.map_err(|error| error.to_string()), "seed {seed}");
             accepted += usize::from(whole.as_ref().is_ok_and(|records| !records.is_empty()));
             refused += usize::from(whole.is_err());

@@ -1,8 +1,9 @@
-//! Checks what a store returns.
+//! Verifies what a store returns.
 //!
-//! A scan must start at its key, ascend, hold right values and keep to its count. To see a record that it
-//! skips, or that it stops early, takes knowing what should be there. A sorted list of every key would cost
-//! more than the scan, so a sample of the loaded keys stands witness: a scan may pass over none of them.
+//! A scan must start at its key, ascend, have the right values, and return no more records than were asked
+//! for. Noticing that it skipped a record or stopped early requires knowing which keys exist. Searching a
+//! sorted list of all keys would cost more than the scan, so the verifier keeps a sorted sample of the loaded
+//! keys. A scan must return every sampled key in the range that it covers.
 
 use std::cmp::Ordering;
 
@@ -11,7 +12,7 @@ use farleaf_text::escaped;
 use crate::generate::{value, write_key};
 use crate::{Operation, StoreError, Workload};
 
-const WITNESSES_MAX: u64 = 4096;
+const SAMPLED_KEYS_MAX: u64 = 4096;
 
 /// Why an operation counts as an error.
 #[derive(Debug, thiserror::Error)]
@@ -34,25 +35,26 @@ pub enum Fault {
 
 pub struct Verifier {
     value_bytes: usize,
-    witnesses: Vec<Vec<u8>>,
+    sampled_keys: Vec<Vec<u8>>,
 }
 
 impl Verifier {
     pub fn new(workload: &Workload) -> Self {
-        let mut witnesses = Vec::new();
+        let mut sampled_keys = Vec::new();
         if workload.proportion(Operation::Scan) > 0.0 {
             // An odd stride samples odd and even record numbers alike.
-            let stride = workload.records().div_ceil(WITNESSES_MAX) | 1;
+            let stride = workload.records().div_ceil(SAMPLED_KEYS_MAX) | 1;
             for number in workload.loaded.clone().step_by(stride as usize) {
                 let mut key = Vec::new();
                 write_key(workload, number, &mut key);
-                witnesses.push(key);
+                sampled_keys.push(key);
             }
-            witnesses.sort_unstable();
+            sampled_keys.sort_unstable();
         }
-        Self { value_bytes: workload.value_bytes, witnesses }
+        Self { value_bytes: workload.value_bytes, sampled_keys }
     }
 
+    /// Verifies the result of reading `key`, which must exist.
     #[inline]
     pub fn check(&self, key: &[u8], found: Option<&[u8]>) -> Result<(), Fault> {
         match found {
@@ -67,19 +69,21 @@ impl Verifier {
 
     /// Starts checking a scan of `count` records from `start`, which exists. `previous` is scratch space.
     pub fn scan<'a>(&'a self, start: &'a [u8], count: usize, previous: &'a mut Vec<u8>) -> ScanCheck<'a> {
-        let witnesses = &self.witnesses[self.witnesses.partition_point(|witness| &witness[..] < start)..];
-        ScanCheck { verifier: self, start, count, seen: 0, previous, witnesses, outcome: Ok(()) }
+        let sampled_keys =
+            &self.sampled_keys[self.sampled_keys.partition_point(|sampled_key| &sampled_key[..] < start)..];
+        ScanCheck { verifier: self, start, count, seen: 0, previous, sampled_keys, outcome: Ok(()) }
     }
 }
 
+/// Verifies one scan, record by record.
 pub struct ScanCheck<'a> {
     verifier: &'a Verifier,
     start: &'a [u8],
     count: usize,
     seen: usize,
     previous: &'a mut Vec<u8>,
-    /// Those that the scan has yet to reach.
-    witnesses: &'a [Vec<u8>],
+    /// The sampled keys that the scan has not reached yet.
+    sampled_keys: &'a [Vec<u8>],
     outcome: Result<(), Fault>,
 }
 
@@ -87,12 +91,12 @@ impl ScanCheck<'_> {
     #[inline]
     pub fn visit(&mut self, key: &[u8], value: &[u8]) {
         if self.outcome.is_ok() {
-            self.outcome = self.check_place(key).and_then(|()| self.verifier.check(key, Some(value)));
+            self.outcome = self.check_position(key).and_then(|()| self.verifier.check(key, Some(value)));
         }
     }
 
     #[inline]
-    fn check_place(&mut self, key: &[u8]) -> Result<(), Fault> {
+    fn check_position(&mut self, key: &[u8]) -> Result<(), Fault> {
         match self.seen {
             0 if key < self.start => return Err(Fault::OutOfOrder(key.into())),
             0 if key > self.start => return Err(Fault::Missing),
@@ -100,11 +104,11 @@ impl ScanCheck<'_> {
             seen if seen == self.count => return Err(Fault::TooMany(self.count)),
             _ => self.seen += 1,
         }
-        if let Some((witness, later)) = self.witnesses.split_first() {
-            match key.cmp(witness) {
+        if let Some((sampled_key, later)) = self.sampled_keys.split_first() {
+            match key.cmp(sampled_key) {
                 Ordering::Less => {}
-                Ordering::Equal => self.witnesses = later,
-                Ordering::Greater => return Err(Fault::LeftOut(witness.clone())),
+                Ordering::Equal => self.sampled_keys = later,
+                Ordering::Greater => return Err(Fault::LeftOut(sampled_key.clone())),
             }
         }
         self.previous.clear();
@@ -114,9 +118,9 @@ impl ScanCheck<'_> {
 
     pub fn finish(self) -> Result<(), Fault> {
         self.outcome?;
-        match self.witnesses.first() {
+        match self.sampled_keys.first() {
             _ if self.seen == 0 => Err(Fault::Missing),
-            Some(witness) if self.seen < self.count => Err(Fault::LeftOut(witness.clone())),
+            Some(sampled_key) if self.seen < self.count => Err(Fault::LeftOut(sampled_key.clone())),
             _ => Ok(()),
         }
     }

@@ -1,4 +1,4 @@
-//! The driver against honest, slow, failing and lying stores.
+//! The driver, against stores that are correct, slow, failing, or that return wrong data.
 
 mod support;
 
@@ -7,7 +7,7 @@ use std::time::Duration;
 use farleaf_ycsb::Operation::{Insert, Read, ReadModifyWrite, Scan, Update};
 use farleaf_ycsb::{Options, PhaseReport, Phases, Report, Workload, run};
 use serde_json::json;
-use support::{Map, Quirk};
+use support::{Defect, Map};
 
 fn options(phases: Phases, threads: usize, depth: usize) -> Options {
     Options { phases, threads: Some(threads), depth, seed: Some(1), progress: false, ..Options::default() }
@@ -79,7 +79,7 @@ fn untimed_operations_are_still_counted_and_verified() {
             .values()
             .all(|one_sample| one_sample.p50_us > 0.0 && one_sample.p50_us == one_sample.p999_us)
     );
-    assert_eq!(bench(&loaded().with(Quirk::FlipsABit), "c", &[], sampled).errors(), 1000);
+    assert_eq!(bench(&loaded().with(Defect::FlipsABit), "c", &[], sampled).errors(), 1000);
 }
 
 #[test]
@@ -90,22 +90,26 @@ fn only_acknowledged_records_are_read() {
         let report = bench(&Map::default(), "d", &overrides, options(Phases::Both, 2, 16));
         assert_eq!((report.errors(), report.run.unwrap().count()), (0, 1000));
     }
-    let run = run_on(&loaded().with(Quirk::FailsInserts), "d", &[], 8);
+    let run = run_on(&loaded().with(Defect::FailsInserts), "d", &[], 8);
     assert!(run.errors > 0 && run.first_errors.iter().all(|error| error.ends_with(": full")), "{run}");
 }
 
 #[test]
 fn every_wrong_value_is_an_error() {
-    let lies = [
-        (Quirk::LosesKeys, "not found"),
-        (Quirk::FlipsABit, "not one that was written"),
-        (Quirk::SwapsValues, "not one that was written"),
-        (Quirk::Truncates, "has 992 bytes, not 1000"),
+    let defects = [
+        (Defect::LosesKeys, "not found"),
+        (Defect::FlipsABit, "not one that was written"),
+        (Defect::SwapsValues, "not one that was written"),
+        (Defect::Truncates, "has 992 bytes, not 1000"),
     ];
-    for (lie, message) in lies {
+    for (defect, message) in defects {
         for name in ["c", "e", "f"] {
-            let run = run_on(&loaded().with(lie), name, &["insertproportion=0"], 4);
-            assert_eq!((run.errors, run.count(), run.first_errors.len()), (1000, 0, 5), "{lie:?} in {name}");
+            let run = run_on(&loaded().with(defect), name, &["insertproportion=0"], 4);
+            assert_eq!(
+                (run.errors, run.count(), run.first_errors.len()),
+                (1000, 0, 5),
+                "{defect:?} in {name}"
+            );
             assert!(run.first_errors[0].contains(message), "{run}");
         }
     }
@@ -113,35 +117,35 @@ fn every_wrong_value_is_an_error() {
 
 #[test]
 fn wrong_scans_are_errors() {
-    let lies = [
-        (Quirk::ScanStartsEarly, "out of order"),
-        (Quirk::ScanStartsLate, "not found"),
-        (Quirk::ScanRepeats, "out of order"),
-        (Quirk::ScanSkips, "left out"),
-        (Quirk::ScanStopsEarly, "left out"),
-        (Quirk::ScanOverruns, "more than the 3 records"),
+    let defects = [
+        (Defect::ScanStartsEarly, "out of order"),
+        (Defect::ScanStartsLate, "not found"),
+        (Defect::ScanRepeats, "out of order"),
+        (Defect::ScanSkips, "left out"),
+        (Defect::ScanStopsEarly, "left out"),
+        (Defect::ScanOverruns, "more than the 3 records"),
     ];
-    for (lie, message) in lies {
+    for (defect, message) in defects {
         let run = run_on(
-            &loaded().with(lie),
+            &loaded().with(defect),
             "e",
             &["insertproportion=0", "minscanlength=3", "maxscanlength=3"],
             1,
         );
-        assert!(run.errors > 950 && run.first_errors[0].contains(message), "{lie:?}: {run}");
+        assert!(run.errors > 950 && run.first_errors[0].contains(message), "{defect:?}: {run}");
     }
 }
 
 #[test]
 fn a_failing_store_ends_the_benchmark() {
-    let impatient = Options { patience: Duration::ZERO, ..options(Phases::Both, 1, 1) };
-    let report = bench(&Map::default().with(Quirk::FailsInserts), "a", &[], impatient);
+    let gives_up_at_once = Options { failure_timeout: Duration::ZERO, ..options(Phases::Both, 1, 1) };
+    let report = bench(&Map::default().with(Defect::FailsInserts), "a", &[], gives_up_at_once);
     assert_eq!((report.errors(), report.run.is_none()), (1, true));
     assert!(report.to_string().contains("stopped early"), "{report}");
 
     let workload = Workload::open("a", &[]).unwrap();
     let error =
-        run(&Map::default().with(Quirk::Unreachable), &workload, &options(Phases::Both, 4, 1)).unwrap_err();
+        run(&Map::default().with(Defect::Unreachable), &workload, &options(Phases::Both, 4, 1)).unwrap_err();
     assert_eq!(
         (error.to_string().as_str(), error.is_usage()),
         ("cannot connect to the store: no route", false)
@@ -152,7 +156,7 @@ fn a_failing_store_ends_the_benchmark() {
 fn a_stall_is_charged_to_the_operations_that_it_delays() {
     for depth in [1, 4] {
         // All are due within 100 ms, and hardly any can finish before 300 ms.
-        let store = loaded().with(Quirk::Stalls(Duration::from_millis(300)));
+        let store = loaded().with(Defect::Stalls(Duration::from_millis(300)));
         let run = run_on(&store, "c", &["target=10000"], depth);
         assert!(run.operations[&Read].p50_us >= 200_000.0, "{run}");
     }
@@ -160,8 +164,8 @@ fn a_stall_is_charged_to_the_operations_that_it_delays() {
 
 #[test]
 fn the_target_is_kept_while_an_operation_hangs() {
-    // Only the alarm can start the reads that release the first.
-    let run = run_on(&loaded().with(Quirk::Holds(10)), "c", &["target=200", "operationcount=21"], 4);
+    // Only the timer can start the reads that release the first.
+    let run = run_on(&loaded().with(Defect::Holds(10)), "c", &["target=200", "operationcount=21"], 4);
     assert!(run.count() == 21 && run.elapsed >= Duration::from_millis(100), "{run}");
 }
 

@@ -34,23 +34,23 @@ impl Drop for Farleaf {
     }
 }
 
-struct Caller<'a> {
+struct FarleafSession<'a> {
     store: &'a Farleaf,
     value: Vec<u8>,
 }
 
 impl Store for Farleaf {
     fn session(&self) -> Result<Box<dyn Session + '_>> {
-        Ok(Box::new(Caller { store: self, value: Vec::new() }))
+        Ok(Box::new(FarleafSession { store: self, value: Vec::new() }))
     }
 
-    fn settle(&self) -> Result<()> {
+    fn finish_background_work(&self) -> Result<()> {
         self.client.flush()?;
-        self.cluster.await_quiet()
+        self.cluster.await_idle()
     }
 }
 
-impl Session for Caller<'_> {
+impl Session for FarleafSession<'_> {
     fn get(&mut self, key: &Key) -> Result<bool> {
         self.store.client.get_into(key, &mut self.value)?;
         Ok(is_value_of(key, &self.value))
@@ -70,13 +70,13 @@ impl Session for Caller<'_> {
 
     fn put_many(&mut self, keys: &[Key], depth: usize) -> Result<()> {
         let client = &self.store.nonblocking;
-        let lane = async |keys: &[Key]| {
+        let put_in_order = async |keys: &[Key]| {
             for key in keys {
                 client.put(key, value(key)).await?;
             }
             anyhow::Ok(())
         };
-        block_on(try_join_all(keys.chunks(keys.len().div_ceil(depth)).map(lane))).map(drop)
+        block_on(try_join_all(keys.chunks(keys.len().div_ceil(depth)).map(put_in_order))).map(drop)
     }
 
     fn scan(&mut self, start: &Key) -> Result<usize> {

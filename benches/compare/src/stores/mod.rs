@@ -14,16 +14,18 @@ pub use self::redis::Redis;
 use crate::workload::Key;
 
 pub trait Store: Sync {
-    /// One thread's way in.
+    /// Opens a session for the calling thread.
     fn session(&self) -> Result<Box<dyn Session + '_>>;
 
-    /// Waits, off the clock, for work that would otherwise be charged to the next store.
-    fn settle(&self) -> Result<()> {
+    /// Waits for background work, such as a checkpoint, that would otherwise slow down the next store's
+    /// measurement. It is not timed.
+    fn finish_background_work(&self) -> Result<()> {
         Ok(())
     }
 }
 
-/// Reads say how many right values they found.
+/// One thread's connection to a store. Reads verify what they find, and return whether, or how many, values
+/// were right.
 pub trait Session {
     fn get(&mut self, key: &Key) -> Result<bool>;
 

@@ -47,7 +47,8 @@ pub fn choose_delimiter(
     given.or(declared).map_or_else(|| detect(source.look_ahead(SAMPLE_BYTES), skips_comments), Ok)
 }
 
-/// The first row that has just one candidate outside quotes decides.
+/// Finds the first row in which exactly one of comma, semicolon and tab occurs outside quotes, and returns
+/// that one. It fails if there is no such row and some row has several.
 fn detect(sample: &[u8], skips_comments: bool) -> Result<Delimiter, Cause> {
     let (mut comma, mut semicolon, mut tab) = (false, false, false);
     let (mut quoted, mut may_open, mut has_text, mut ambiguous) = (false, true, false, false);

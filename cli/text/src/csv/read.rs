@@ -50,7 +50,7 @@ fn read_mark(source: &mut Source<impl Read>, delimiter: Delimiter) -> Result<boo
     Err(Cause::ExtraColumn(delimiter.name()))
 }
 
-/// Returns whether a delimiter ended the field.
+/// Reads one field, without its quoting. Returns true if a delimiter ended it, and false if the row did.
 fn read_field(
     source: &mut Source<impl Read>,
     field: &mut Field,
@@ -62,7 +62,8 @@ fn read_field(
     *opens_with_quote = quoted;
     source.skip(usize::from(quoted));
     let closer = if quoted { b'"' } else { delimiter };
-    // Whether the row is escaped is not known yet, so each backslash earns the room that `\xHH` needs.
+    // The mark that says whether the row is escaped comes after this field. Until then, allow three more
+    // bytes for each backslash, since `\xHH` decodes to one byte. `read_row` applies the exact limit.
     let mut room = *limit;
     loop {
         match source.take_until(|byte| byte == closer || byte == b'\\', bytes, room, || too_long(*limit))? {

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 
 use super::{Delimiter, ESCAPED_MARK};
-use crate::escape::{write_disguised, write_escaped};
+use crate::escape::{write_escaped, write_with_first_byte_escaped};
 use crate::row::is_blank;
 use crate::source::BYTE_ORDER_MARK;
 
@@ -19,14 +19,16 @@ pub fn write_row(out: &mut impl Write, key: &[u8], value: &[u8], delimiter: Deli
     out.write_all(b"\n")
 }
 
+/// Whether plain CSV could not carry the field: it is not UTF-8, holds a control character, or has a special
+/// start.
 fn needs_escapes(field: &[u8]) -> bool {
     let is_unsafe = |character: char| character.is_control() && !matches!(character, '\t' | '\n');
     let plain = field.iter().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~'));
-    starts_badly(field) || !(plain || str::from_utf8(field).is_ok_and(|text| !text.contains(is_unsafe)))
+    has_special_start(field) || !(plain || str::from_utf8(field).is_ok_and(|text| !text.contains(is_unsafe)))
 }
 
 /// Whether the field opens like a formula, a byte-order mark or Excel's `sep=` line.
-fn starts_badly(field: &[u8]) -> bool {
+fn has_special_start(field: &[u8]) -> bool {
     match field.trim_ascii_start() {
         [b'=' | b'@', ..] | b"sep=" => true,
         [b'+' | b'-', number @ ..] => !number.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'.')),
@@ -46,7 +48,7 @@ fn write_field(out: &mut impl Write, field: &[u8], escaped: bool) -> io::Result<
             out.write_all(b"\"\"")?;
         }
         match escaped {
-            true if index == 0 && starts_badly(field) => write_disguised(out, part)?,
+            true if index == 0 && has_special_start(field) => write_with_first_byte_escaped(out, part)?,
             true => write_escaped(out, part)?,
             false => out.write_all(part)?,
         }

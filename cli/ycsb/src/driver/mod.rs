@@ -1,15 +1,17 @@
 //! Runs a workload with `threads` × `depth` operations in flight.
 //!
-//! Each thread polls `depth` slots, and each slot performs one operation after another. The clock is read once
-//! per operation: the end of one is the start of the next, so a latency includes making the key and checking
-//! the value. With a target rate, latency counts from when the operation was due. A stall is then charged to
-//! every operation that it delayed, and so is the lateness of the system's timer.
+//! Each thread polls `depth` slots, and each slot performs one operation after another. The clock is read
+//! only once per operation: the end of one is the start of the next. A latency therefore includes generating
+//! the key and verifying the value.
+//!
+//! With a target rate, latency counts from the time at which the operation was due. A stall of the store, or
+//! a late timer, then shows in the latency of every operation that it delayed.
 
-mod alarm;
+mod measurements;
 mod phase;
 mod schedule;
 mod slot;
-mod tally;
+mod timer;
 mod worker;
 
 use std::str::FromStr;
@@ -62,12 +64,12 @@ pub struct Options {
     /// Whether to draw a progress bar when standard error is a terminal; true by default.
     pub progress: bool,
     /// A phase stops once a thread has seen nothing but store failures for this long; 30 s by default.
-    pub patience: Duration,
+    pub failure_timeout: Duration,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        let patience = Duration::from_secs(30);
+        let failure_timeout = Duration::from_secs(30);
         Self {
             phases: Phases::Both,
             threads: None,
@@ -75,7 +77,7 @@ impl Default for Options {
             time_every: 1,
             seed: None,
             progress: true,
-            patience,
+            failure_timeout,
         }
     }
 }

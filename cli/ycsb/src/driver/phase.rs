@@ -9,14 +9,15 @@ use fastrand::Rng;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::Options;
+use super::measurements::Measurements;
 use super::schedule::Plan;
 use super::slot::Shared;
-use super::tally::Tally;
 use super::worker::Worker;
 use crate::generate::Records;
 use crate::verify::Verifier;
 use crate::{Error, PhaseReport, Store, Workload};
 
+/// The load or the run, ready to be performed.
 pub struct Phase<'a> {
     shared: Shared<'a>,
     plan: Plan,
@@ -54,7 +55,7 @@ impl<'a> Phase<'a> {
             records,
             verifier: Verifier::new(workload),
             time_every: if plan.per_second.is_some() { 1 } else { options.time_every },
-            patience: options.patience,
+            failure_timeout: options.failure_timeout,
             gave_up: false.into(),
             progress: progress_bar(if loading { "load" } else { "run" }, plan.operations, options.progress),
         };
@@ -64,7 +65,8 @@ impl<'a> Phase<'a> {
     pub fn perform(self, store: &impl Store) -> Result<PhaseReport, Error> {
         let Self { shared, plan, options } = &self;
         let mut rng = options.seed.map_or_else(Rng::new, Rng::with_seed);
-        // Every wait is on a channel, so a thread that fails or panics releases the others by dropping its end.
+        // The threads start together through channels and not a barrier. A thread that fails or panics drops
+        // its end of the channel, so the others do not wait for it for ever.
         thread::scope(|scope| {
             let mut threads = Vec::new();
             for index in 0..plan.threads {
@@ -91,11 +93,11 @@ impl<'a> Phase<'a> {
                     thread
                 })
                 .collect();
-            let (mut total, mut ended) = (Tally::new(), started);
+            let (mut total, mut ended) = (Measurements::new(), started);
             for thread in threads {
                 let outcome: Result<_, Error> = thread.join().unwrap_or_else(|panic| resume_unwind(panic));
-                if let Some((tally, finished)) = outcome? {
-                    total.merge(tally);
+                if let Some((measurements, finished)) = outcome? {
+                    total.merge(measurements);
                     ended = ended.max(finished);
                 }
             }
@@ -104,7 +106,7 @@ impl<'a> Phase<'a> {
     }
 }
 
-/// indicatif draws on standard error, and only if that is a terminal.
+/// The phase's progress bar. It is drawn on standard error, and only if that is a terminal.
 fn progress_bar(name: &'static str, length: Option<u64>, wanted: bool) -> ProgressBar {
     let (bar, template) = match length {
         _ if !wanted => return ProgressBar::hidden(),

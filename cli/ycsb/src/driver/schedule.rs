@@ -1,8 +1,9 @@
-//! When each of a thread's operations is due. The time comes in from outside.
+//! Decides when each of a thread's operations is due. It never reads the clock: the caller passes the time
+//! in.
 //!
-//! With a target rate the due times are fixed from the start, whatever the store does, which is what corrects
-//! for coordinated omission. A turn goes to whichever slot is free once it is due, so none waits behind one
-//! slow operation while another slot is idle.
+//! With a target rate, all due times are fixed at the start, however slow the store is. That corrects for
+//! coordinated omission. An operation that is due goes to any free slot, so it never waits behind a slow
+//! operation while another slot is idle.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +17,7 @@ pub struct Plan {
 
 /// One thread's share: every `threads`th operation of the plan.
 pub struct Schedule {
-    next: u64,
+    next_index: u64,
     stride: u64,
     end: u64,
     start: Instant,
@@ -24,10 +25,11 @@ pub struct Schedule {
     per_second: Option<f64>,
 }
 
+/// What a free slot should do now.
 #[derive(Debug, PartialEq)]
-pub enum Turn {
+pub enum Next {
     /// Perform an operation, and count its latency from this time.
-    Go(Instant),
+    Start(Instant),
     WaitUntil(Instant),
     Done,
 }
@@ -35,7 +37,7 @@ pub enum Turn {
 impl Plan {
     pub fn schedule(&self, thread: usize, start: Instant) -> Schedule {
         Schedule {
-            next: thread as u64,
+            next_index: thread as u64,
             stride: self.threads as u64,
             end: self.operations.unwrap_or(u64::MAX),
             start,
@@ -46,17 +48,19 @@ impl Plan {
 }
 
 impl Schedule {
+    /// Takes the next operation if it is due at `now`.
     #[inline]
-    pub fn turn(&mut self, now: Instant) -> Turn {
-        let due =
-            self.per_second.map_or(now, |rate| self.start + Duration::from_secs_f64(self.next as f64 / rate));
-        if self.next >= self.end || self.deadline.is_some_and(|deadline| due.max(now) >= deadline) {
-            Turn::Done
+    pub fn next(&mut self, now: Instant) -> Next {
+        let due = self
+            .per_second
+            .map_or(now, |rate| self.start + Duration::from_secs_f64(self.next_index as f64 / rate));
+        if self.next_index >= self.end || self.deadline.is_some_and(|deadline| due.max(now) >= deadline) {
+            Next::Done
         } else if due > now {
-            Turn::WaitUntil(due)
+            Next::WaitUntil(due)
         } else {
-            self.next += self.stride;
-            Turn::Go(due)
+            self.next_index += self.stride;
+            Next::Start(due)
         }
     }
 }
@@ -72,13 +76,13 @@ mod tests {
         let time_limit = Some(Duration::from_secs(2));
         let mut schedule =
             Plan { threads: 2, operations: None, time_limit, per_second: Some(4.0) }.schedule(1, start);
-        assert_eq!(schedule.turn(at(0)), Turn::WaitUntil(at(250)));
-        let turns = [(); 4].map(|()| schedule.turn(at(1300)));
+        assert_eq!(schedule.next(at(0)), Next::WaitUntil(at(250)));
+        let steps = [(); 4].map(|()| schedule.next(at(1300)));
         assert_eq!(
-            turns,
-            [Turn::Go(at(250)), Turn::Go(at(750)), Turn::Go(at(1250)), Turn::WaitUntil(at(1750))]
+            steps,
+            [Next::Start(at(250)), Next::Start(at(750)), Next::Start(at(1250)), Next::WaitUntil(at(1750))]
         );
-        assert_eq!(schedule.turn(at(1750)), Turn::Go(at(1750)));
-        assert_eq!(schedule.turn(at(1751)), Turn::Done);
+        assert_eq!(schedule.next(at(1750)), Next::Start(at(1750)));
+        assert_eq!(schedule.next(at(1751)), Next::Done);
     }
 }

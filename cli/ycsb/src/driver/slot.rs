@@ -1,4 +1,5 @@
-//! One operation in flight: a handle and the buffers that its operations reuse.
+//! A slot carries one operation at a time. It owns a handle of the store, and buffers that it reuses so that
+//! operations do not allocate.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -16,7 +17,8 @@ pub struct Shared<'a> {
     pub records: Records,
     pub verifier: Verifier,
     pub time_every: u32,
-    pub patience: Duration,
+    pub failure_timeout: Duration,
+    /// Set once a thread has seen only store failures for `failure_timeout`. All threads then stop.
     pub gave_up: AtomicBool,
     pub progress: ProgressBar,
 }
@@ -33,6 +35,7 @@ pub struct Slot<H> {
     cost_so_far: Cost,
     pub operation: Operation,
     pub key: Vec<u8>,
+    /// The number of the record that `key` names.
     number: u64,
     scan_length: usize,
     to_write: Vec<u8>,
@@ -67,7 +70,7 @@ impl<H: Handle> Slot<H> {
             Operation::Scan => self.scan_length = chooser.scan_length(),
             Operation::Update | Operation::Insert | Operation::ReadModifyWrite => {
                 self.to_write.resize(shared.workload.value_bytes, 0);
-                value::fill(&self.key, chooser.stamp(), &mut self.to_write);
+                value::fill(&self.key, chooser.version(), &mut self.to_write);
             }
         }
     }
@@ -85,7 +88,8 @@ impl<H: Handle> Slot<H> {
             Operation::Update => Ok(handle.update(key, to_write).await?),
             Operation::Insert => {
                 let outcome = handle.insert(key, to_write).await;
-                // A load chooses no records, so it is spared the lock.
+                // A load never picks an existing record, so it need not track which inserts have finished.
+                // That saves taking a lock.
                 if !shared.loading {
                     shared.records.end_insert(self.number, outcome.is_ok());
                 }

@@ -1,7 +1,7 @@
-//! One thread: its slots, and the loop that polls them.
+//! One thread of the driver: its slots, and the loop that polls them.
 //!
-//! Every wake-up polls every slot. Completions arrive in batches, so that is cheaper than a waker for each
-//! slot, and it asks nothing of the store's executor.
+//! All slots share one waker, so every wake-up polls every slot. Completions arrive in batches, which makes
+//! that cheaper than a waker for each slot. It also works with any executor that a store brings.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -13,10 +13,10 @@ use std::time::{Duration, Instant};
 use farleaf_text::escaped;
 use fastrand::Rng;
 
-use super::alarm::Alarm;
-use super::schedule::{Schedule, Turn};
+use super::measurements::Measurements;
+use super::schedule::{Next, Schedule};
 use super::slot::{Shared, Slot};
-use super::tally::Tally;
+use super::timer::Timer;
 use crate::generate::Chooser;
 use crate::verify::Fault;
 use crate::{Error, Handle, Operation, Session, Store};
@@ -27,20 +27,22 @@ pub struct Worker<'a, S: Session> {
     shared: &'a Shared<'a>,
     slots: Vec<Slot<S::Handle>>,
     session: S,
-    alarm: Option<Alarm>,
+    timer: Option<Timer>,
     chooser: Chooser<'a>,
-    tally: Tally,
+    measurements: Measurements,
 }
 
 /// What a thread's slots share. It is never borrowed across an await.
 struct Local<'a> {
     schedule: Schedule,
     chooser: Chooser<'a>,
-    tally: Tally,
+    measurements: Measurements,
     /// How many slots found nothing due in this round of polls, and when something will be.
     idle: Option<(usize, Instant)>,
     untimed_in_a_row: u32,
+    /// When the current unbroken run of store failures began.
     failing_since: Option<Instant>,
+    /// Operations that the progress bar does not show yet.
     unreported: u64,
     report_at: Instant,
 }
@@ -56,23 +58,23 @@ impl<'a, S: Session> Worker<'a, S> {
         let session = store.session().map_err(Error::Connect)?;
         let slots = (0..depth).map(|_| session.handle().map(Slot::new)).collect::<Result<_, _>>();
         let slots = slots.map_err(Error::Connect)?;
-        let alarm = (paced && depth > 1).then(Alarm::start).transpose().map_err(Error::Thread)?;
+        let timer = (paced && depth > 1).then(Timer::start).transpose().map_err(Error::Thread)?;
         Ok(Self {
             shared,
             slots,
             session,
-            alarm,
+            timer,
             chooser: Chooser::new(shared.workload, rng),
-            tally: Tally::new(),
+            measurements: Measurements::new(),
         })
     }
 
     /// Works through the schedule, and returns the measurements and the time at which it finished.
-    pub fn work(mut self, schedule: Schedule) -> (Tally, Instant) {
+    pub fn work(mut self, schedule: Schedule) -> (Measurements, Instant) {
         let local = RefCell::new(Local {
             schedule,
             chooser: self.chooser,
-            tally: self.tally,
+            measurements: self.measurements,
             idle: None,
             untimed_in_a_row: 0,
             failing_since: None,
@@ -84,31 +86,33 @@ impl<'a, S: Session> Worker<'a, S> {
         self.session.block_on(poll_fn(|context| {
             loop {
                 running.retain_mut(|slot| slot.as_mut().poll(context).is_pending());
-                match (local.borrow_mut().idle.take(), &mut self.alarm) {
+                match (local.borrow_mut().idle.take(), &mut self.timer) {
                     _ if running.is_empty() => return Poll::Ready(()),
                     (None, _) => return Poll::Pending,
-                    (Some((idle, due)), Some(alarm)) if idle < running.len() => {
-                        alarm.set(due, context.waker());
+                    (Some((idle, due)), Some(timer)) if idle < running.len() => {
+                        timer.set(due, context.waker());
                         return Poll::Pending;
                     }
-                    // Nothing is in flight, so nothing is held up.
+                    // No operation is in flight, so blocking the thread delays none.
                     (Some((_, due)), _) => thread::sleep(due.saturating_duration_since(Instant::now())),
                 }
             }
         }));
         let finished = Instant::now();
         drop(running);
-        (local.into_inner().tally, finished)
+        (local.into_inner().measurements, finished)
     }
 }
 
+/// Performs operations on one slot until the schedule ends. An untimed operation does not read the clock,
+/// which leaves `now` stale until the next timed one.
 async fn drive(slot: &mut Slot<impl Handle>, shared: &Shared<'_>, local: &RefCell<Local<'_>>) {
     let mut now = Instant::now();
     let mut now_is_stale = false;
     while !shared.has_given_up() {
-        let turn = local.borrow_mut().schedule.turn(now);
-        match turn {
-            Turn::Go(due) => {
+        let next = local.borrow_mut().schedule.next(now);
+        match next {
+            Next::Start(due) => {
                 slot.prepare(shared, &mut local.borrow_mut().chooser);
                 let timed = local.borrow_mut().should_time(slot.operation, shared.time_every);
                 let start = timed.then(|| if now_is_stale { Instant::now() } else { due });
@@ -123,17 +127,17 @@ async fn drive(slot: &mut Slot<impl Handle>, shared: &Shared<'_>, local: &RefCel
                     local.show_progress(now, shared);
                 }
             }
-            Turn::WaitUntil(due) => {
+            Next::WaitUntil(due) => {
                 local.borrow_mut().idle.get_or_insert((0, due)).0 += 1;
                 next_round().await;
                 now = Instant::now();
             }
-            Turn::Done => break,
+            Next::Done => break,
         }
     }
 }
 
-/// Waits for the next round of polls, which the loop in `work` arranges for idle slots.
+/// Yields once. No waker is needed: the loop in `work` polls idle slots again when an operation is due.
 fn next_round() -> impl Future<Output = ()> {
     let mut waited = false;
     poll_fn(move |_| if std::mem::replace(&mut waited, true) { Poll::Ready(()) } else { Poll::Pending })
@@ -143,7 +147,7 @@ impl Local<'_> {
     /// The first operation of each kind is timed too, so that even a rare kind has a latency.
     #[inline]
     fn should_time(&mut self, operation: Operation, time_every: u32) -> bool {
-        let timed = self.untimed_in_a_row + 1 >= time_every || !self.tally.has_latency(operation);
+        let timed = self.untimed_in_a_row + 1 >= time_every || !self.measurements.has_latency(operation);
         self.untimed_in_a_row = if timed { 0 } else { self.untimed_in_a_row + 1 };
         timed
     }
@@ -159,19 +163,19 @@ impl Local<'_> {
     ) {
         if !matches!(outcome, Err(Fault::Store(_))) {
             self.failing_since = None;
-        } else if now - *self.failing_since.get_or_insert(now) >= shared.patience {
+        } else if now - *self.failing_since.get_or_insert(now) >= shared.failure_timeout {
             shared.gave_up.store(true, Ordering::Relaxed);
         }
         self.unreported += 1;
         let cost = slot.take_cost();
         if let Err(fault) = outcome {
             return self
-                .tally
+                .measurements
                 .failed(|| format!("{} {}: {fault}", slot.operation.name(), escaped(&slot.key)));
         }
-        self.tally.succeeded(slot.operation, cost);
+        self.measurements.succeeded(slot.operation, cost);
         if let Some(latency) = latency {
-            self.tally.took(slot.operation, latency);
+            self.measurements.record_latency(slot.operation, latency);
         }
     }
 

@@ -20,7 +20,8 @@ pub struct Chooser<'a> {
     mix: Vec<(Operation, f64)>,
     ranks: Zipfian,
     scan_ranks: Zipfian,
-    /// The loaded records and twice the expected inserts. It is fixed so that hot keys stay hot.
+    /// The number of records onto which Zipfian ranks are hashed: the loaded ones plus twice the expected
+    /// inserts, as in YCSB. It does not grow with the inserts, since that would change which keys are hot.
     scrambled_records: u64,
 }
 
@@ -49,8 +50,9 @@ impl<'a> Chooser<'a> {
         self.mix[passed].0
     }
 
+    /// A random version for a value that is about to be written.
     #[inline]
-    pub fn stamp(&mut self) -> u64 {
+    pub fn version(&mut self) -> u64 {
         self.rng.u64(..)
     }
 
@@ -79,6 +81,7 @@ impl<'a> Chooser<'a> {
         })
     }
 
+    /// A Zipfian choice among the `available` records, with the hot ones spread over the key space.
     fn scrambled(&mut self, available: u64) -> u64 {
         for _ in 0..REDRAWS_MAX {
             let index = scramble(self.ranks.sample(&mut self.rng)) % self.scrambled_records;
@@ -86,10 +89,11 @@ impl<'a> Chooser<'a> {
                 return index;
             }
         }
-        // So few of the expected records exist yet that drawing on would take longer than the operation.
+        // Few of the expected records exist yet, so more draws could take longer than the operation itself.
         scramble(self.ranks.sample(&mut self.rng)) % available
     }
 
+    /// A Zipfian choice in which the newest record is the most likely.
     fn latest(&mut self, available: u64) -> u64 {
         if self.ranks.items() != available {
             self.ranks = Zipfian::new(available);

@@ -1,4 +1,4 @@
-//! Record numbers to keys, exactly as YCSB spells them.
+//! Turns record numbers into keys, exactly as YCSB does.
 
 use crate::Workload;
 use crate::workload::KEY_PREFIX;

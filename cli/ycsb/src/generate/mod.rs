@@ -1,4 +1,5 @@
-//! What to do next, to which key, with which value. Nothing here allocates per operation or reads a clock.
+//! Generates the operations, keys and values of a workload. Nothing here allocates per operation or reads a
+//! clock.
 
 mod chooser;
 mod key;

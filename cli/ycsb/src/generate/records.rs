@@ -1,7 +1,8 @@
-//! Which records exist, shared by all threads.
+//! Tracks which records exist, for all threads.
 //!
-//! Inserts finish out of order, so a record may be chosen only once it and all before it are acknowledged. A
-//! failed insert may or may not have happened, so nothing from it onwards is ever chosen.
+//! Inserts finish out of order. A record may be chosen for a read only when its insert and all earlier ones
+//! have been acknowledged. A failed insert may or may not have taken effect, so neither it nor any later
+//! record is ever chosen.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -49,11 +50,14 @@ impl Records {
         index.checked_sub(self.loaded()).map_or(self.loaded.start + index, |new| self.first_new + new)
     }
 
+    /// Gives out the number of the next new record.
     #[inline]
     pub fn begin_insert(&self) -> u64 {
         self.next_new.fetch_add(1, Ordering::Relaxed)
     }
 
+    /// Notes how the insert of record `number` ended, and makes available the records that no longer wait for
+    /// it.
     pub fn end_insert(&self, number: u64, acknowledged: bool) {
         let mut waiting = self.waiting.lock();
         if !acknowledged {

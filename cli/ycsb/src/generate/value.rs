@@ -1,22 +1,23 @@
-//! Values that check themselves.
+//! Values that can be verified from their key alone.
 //!
 //! ```text
-//! | stamp: 8 bytes, random for each write | body: a sequence seeded by the key and the stamp |
+//! | version: 8 bytes, random for each write | body: a sequence seeded by the key and the version |
 //! ```
 //!
-//! Another key's value has the wrong seed, and a mix of two writes has two. A value under 16 bytes has no
-//! stamp, which leaves all of it to be checked. Every byte is printable, as in YCSB.
+//! The value of another key fails the check because its body has another seed. So does a torn value that
+//! mixes two writes. A value under 16 bytes has no version, so that all of its bytes can be checked. Every
+//! byte is printable, as in YCSB.
 
 use twox_hash::XxHash3_64;
 
-const STAMPED_BYTES_MIN: usize = 16;
+const VERSIONED_BYTES_MIN: usize = 16;
 
 /// Fills `value` with a version of the key's value, picked by `random`.
 #[inline]
 pub fn fill(key: &[u8], random: u64, value: &mut [u8]) {
-    let (stamp, body) = value.split_at_mut(stamp_bytes(value.len()));
-    stamp.copy_from_slice(&printable(random).to_le_bytes()[..stamp.len()]);
-    let mut next = sequence(key, stamp);
+    let (version, body) = value.split_at_mut(version_bytes(value.len()));
+    version.copy_from_slice(&printable(random).to_le_bytes()[..version.len()]);
+    let mut next = sequence(key, version);
     let (words, tail) = body.as_chunks_mut();
     words.iter_mut().for_each(|word| *word = next().to_le_bytes());
     tail.iter_mut().zip(next().to_le_bytes()).for_each(|(byte, expected)| *byte = expected);
@@ -25,22 +26,22 @@ pub fn fill(key: &[u8], random: u64, value: &mut [u8]) {
 /// Whether `value` is a version of the key's value. The caller checks the length.
 #[inline]
 pub fn matches(key: &[u8], value: &[u8]) -> bool {
-    let (stamp, body) = value.split_at(stamp_bytes(value.len()));
-    let mut next = sequence(key, stamp);
+    let (version, body) = value.split_at(version_bytes(value.len()));
+    let mut next = sequence(key, version);
     let (words, tail) = body.as_chunks();
     let difference = words.iter().fold(0, |bits, word| bits | (u64::from_le_bytes(*word) ^ next()));
     difference == 0 && tail.iter().zip(next().to_le_bytes()).all(|(&byte, expected)| byte == expected)
 }
 
 #[inline]
-fn stamp_bytes(value_bytes: usize) -> usize {
-    if value_bytes < STAMPED_BYTES_MIN { 0 } else { 8 }
+fn version_bytes(value_bytes: usize) -> usize {
+    if value_bytes < VERSIONED_BYTES_MIN { 0 } else { 8 }
 }
 
-/// One hash, then an addition per word, which vectorises.
+/// The words of a value's body. They cost one hash and then one addition each, which the compiler vectorises.
 #[inline]
-fn sequence(key: &[u8], stamp: &[u8]) -> impl FnMut() -> u64 + use<> {
-    let mut state = XxHash3_64::oneshot_with_seed(stamp.try_into().map_or(0, u64::from_le_bytes), key);
+fn sequence(key: &[u8], version: &[u8]) -> impl FnMut() -> u64 + use<> {
+    let mut state = XxHash3_64::oneshot_with_seed(version.try_into().map_or(0, u64::from_le_bytes), key);
     let step = state.rotate_left(29) | 1;
     move || {
         state = state.wrapping_add(step);
@@ -58,7 +59,7 @@ fn printable(word: u64) -> u64 {
 mod tests {
     use super::*;
 
-    fn version(random: u64, length: usize) -> Vec<u8> {
+    fn value_of_user1(random: u64, length: usize) -> Vec<u8> {
         let mut value = vec![0; length];
         fill(b"user1", random, &mut value);
         value
@@ -67,7 +68,7 @@ mod tests {
     #[test]
     fn every_flipped_bit_is_caught() {
         for length in (1..40).chain([100]) {
-            let mut value = version(7, length);
+            let mut value = value_of_user1(7, length);
             assert!(matches(b"user1", &value) && value.iter().all(u8::is_ascii_graphic));
             for bit in 0..length * 8 {
                 value[bit / 8] ^= 1 << (bit % 8);
@@ -79,7 +80,7 @@ mod tests {
 
     #[test]
     fn misplaced_and_torn_values_are_caught() {
-        let (old, new) = (version(1, 100), version(2, 100));
+        let (old, new) = (value_of_user1(1, 100), value_of_user1(2, 100));
         assert!(!matches(b"user2", &old));
         for cut in 1..96 {
             assert!(!matches(b"user1", &[&old[..cut], &new[cut..]].concat()), "torn at {cut}");

@@ -1,7 +1,8 @@
-//! A checked workload, made from YCSB's properties with YCSB's defaults.
+//! A validated workload, made from YCSB's properties with YCSB's defaults.
 //!
-//! Two things differ, because a load and its run may share one command. `target` and `maxexecutiontime` apply
-//! to the run alone, so the load is always complete. A `recordcount` of 0 means no records, not 2³¹ of them.
+//! It differs from YCSB in two ways, because here one command can perform both the load and the run. `target`
+//! and `maxexecutiontime` apply only to the run, so the load is always complete. A `recordcount` of 0 means
+//! no records, and not 2³¹ of them.
 
 mod builtin;
 mod settings;
@@ -73,7 +74,7 @@ impl Workload {
         let properties =
             read_properties(input).map_err(|cause| Error::Syntax { file: name.into(), cause })?;
         let mut settings = Settings::new(name, properties, overrides)?;
-        accept_harmless(&mut settings)?;
+        accept_defaults(&mut settings)?;
         let record_count = settings.integer("recordcount", 0, 0..=COUNT_MAX)?;
         let start = settings.integer("insertstart", 0, 0..=record_count)?;
         let count = settings.integer("insertcount", record_count - start, 0..=record_count - start)?;
@@ -123,8 +124,8 @@ impl Workload {
     }
 }
 
-/// Takes the properties that ask for what the driver does anyway.
-fn accept_harmless(settings: &mut Settings) -> Result<(), Error> {
+/// Accepts, without a warning, the properties that ask for what the driver always does.
+fn accept_defaults(settings: &mut Settings) -> Result<(), Error> {
     settings.accept_if("workload", |class| class.rsplit('.').next() == Some("CoreWorkload"));
     settings.accept_if("measurementtype", |kind| kind == "hdrhistogram");
     for name in ["readallfields", "writeallfields", "dataintegrity"] {

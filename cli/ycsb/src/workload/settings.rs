@@ -1,5 +1,5 @@
-//! Properties by name, each with where it came from. Reading one takes it, so what is left at the end is
-//! exactly what is not supported.
+//! Typed access to a workload's properties. Each remembers its file and line, for messages. Reading a
+//! property removes it, so those that are left at the end are exactly the unsupported ones.
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
@@ -79,9 +79,9 @@ impl Settings {
         Ok(default)
     }
 
-    /// Takes a property without a warning if `harmless` accepts its value.
-    pub fn accept_if(&mut self, name: &str, harmless: impl Fn(&str) -> bool) {
-        if self.by_name.get(name).is_some_and(|setting| harmless(&setting.value)) {
+    /// Removes a property, and so avoids the warning about it, if `is_default` accepts its value.
+    pub fn accept_if(&mut self, name: &str, is_default: impl Fn(&str) -> bool) {
+        if self.by_name.get(name).is_some_and(|setting| is_default(&setting.value)) {
             self.by_name.remove(name);
         }
     }
@@ -101,6 +101,7 @@ impl Setting {
     }
 }
 
+/// Quotes `text` for a message, and shortens it if it is long.
 fn shown(text: &str) -> String {
     match text.char_indices().nth(SHOWN_CHARACTERS_MAX) {
         Some((end, _)) => format!("{:?}...", &text[..end]),

@@ -1,4 +1,4 @@
-//! A `BTreeMap` as a store, which can be slow, fail or lie.
+//! A `BTreeMap` as a store, which can be made to be slow, to fail, or to return wrong data.
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
@@ -11,7 +11,7 @@ use farleaf_ycsb::{Cost, Handle, Session, Store, StoreError};
 use parking_lot::Mutex;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Quirk {
+pub enum Defect {
     #[default]
     None,
     Unreachable,
@@ -45,18 +45,18 @@ pub struct State {
 #[derive(Clone, Default)]
 pub struct Map {
     pub state: Arc<Mutex<State>>,
-    quirk: Quirk,
+    defect: Defect,
     cost: Cost,
 }
 
 impl Map {
-    /// The same records, served with a quirk.
-    pub fn with(&self, quirk: Quirk) -> Self {
-        Self { quirk, ..self.clone() }
+    /// The same records, served with a defect.
+    pub fn with(&self, defect: Defect) -> Self {
+        Self { defect, ..self.clone() }
     }
 
     /// Yields a varying number of times, so that operations finish out of order.
-    async fn travel(&mut self, key: &[u8], round_trips: u64) {
+    async fn simulate_round_trips(&mut self, key: &[u8], round_trips: u64) {
         self.cost += Cost { round_trips, verbs: 2 * round_trips, bytes: key.len() as u64 };
         {
             let mut state = self.state.lock();
@@ -79,9 +79,9 @@ impl Map {
             state.reads += 1;
             state.reads == 1
         };
-        match self.quirk {
-            Quirk::Stalls(time) if is_first => std::thread::sleep(time),
-            Quirk::Holds(others) if is_first => {
+        match self.defect {
+            Defect::Stalls(time) if is_first => std::thread::sleep(time),
+            Defect::Holds(others) if is_first => {
                 let released = poll_fn(|context| {
                     let mut state = self.state.lock();
                     state.held = Some(context.waker().clone());
@@ -95,13 +95,13 @@ impl Map {
 
     fn serve<T>(&self, state: &State, key: &[u8], receive: impl FnOnce(Option<&[u8]>) -> T) -> T {
         let value = state.records.get(key).map(Vec::as_slice);
-        match self.quirk {
-            Quirk::LosesKeys => receive(None),
-            Quirk::FlipsABit => {
+        match self.defect {
+            Defect::LosesKeys => receive(None),
+            Defect::FlipsABit => {
                 receive(value.map(|value| [&value[..50], &[value[50] ^ 1], &value[51..]].concat()).as_deref())
             }
-            Quirk::Truncates => receive(value.map(|value| &value[..value.len() - 8])),
-            Quirk::SwapsValues => {
+            Defect::Truncates => receive(value.map(|value| &value[..value.len() - 8])),
+            Defect::SwapsValues => {
                 receive(state.records.iter().find(|(other, _)| *other != key).map(|(_, v)| &v[..]))
             }
             _ => receive(value),
@@ -113,7 +113,7 @@ impl Store for Map {
     type Session = Self;
 
     fn session(&self) -> Result<Self, StoreError> {
-        if self.quirk == Quirk::Unreachable { Err("no route".into()) } else { Ok(self.clone()) }
+        if self.defect == Defect::Unreachable { Err("no route".into()) } else { Ok(self.clone()) }
     }
 }
 
@@ -134,20 +134,20 @@ impl Session for Map {
 
 impl Handle for Map {
     async fn read(&mut self, key: &[u8], value: &mut Vec<u8>) -> Result<bool, StoreError> {
-        self.travel(key, 1).await;
+        self.simulate_round_trips(key, 1).await;
         self.delay_first_read().await;
         Ok(self.serve(&self.state.lock(), key, |found| found.map(|found| value.extend(found)).is_some()))
     }
 
     async fn update(&mut self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
-        self.travel(key, 2).await;
+        self.simulate_round_trips(key, 2).await;
         self.state.lock().records.get_mut(key).ok_or("updated an absent key")?.copy_from_slice(value);
         Ok(())
     }
 
     async fn insert(&mut self, key: &[u8], value: &[u8]) -> Result<(), StoreError> {
-        self.travel(key, 3).await;
-        if self.quirk == Quirk::FailsInserts {
+        self.simulate_round_trips(key, 3).await;
+        if self.defect == Defect::FailsInserts {
             return Err("full".into());
         }
         allocation_counter::opt_out(|| drop(self.state.lock().records.insert(key.into(), value.into())));
@@ -160,15 +160,15 @@ impl Handle for Map {
         count: usize,
         mut visit: impl FnMut(&[u8], &[u8]),
     ) -> Result<(), StoreError> {
-        self.travel(start, 4).await;
+        self.simulate_round_trips(start, 4).await;
         let state = self.state.lock();
-        let (from, skip, step, count, repeats) = match self.quirk {
-            Quirk::ScanStartsEarly => (Unbounded, 0, 1, count, 1),
-            Quirk::ScanStartsLate => (Included(start), 1, 1, count, 1),
-            Quirk::ScanSkips => (Included(start), 0, 2, count, 1),
-            Quirk::ScanStopsEarly => (Included(start), 0, 1, count - 1, 1),
-            Quirk::ScanOverruns => (Included(start), 0, 1, count + 1, 1),
-            Quirk::ScanRepeats => (Included(start), 0, 1, count, 2),
+        let (from, skip, step, count, repeats) = match self.defect {
+            Defect::ScanStartsEarly => (Unbounded, 0, 1, count, 1),
+            Defect::ScanStartsLate => (Included(start), 1, 1, count, 1),
+            Defect::ScanSkips => (Included(start), 0, 2, count, 1),
+            Defect::ScanStopsEarly => (Included(start), 0, 1, count - 1, 1),
+            Defect::ScanOverruns => (Included(start), 0, 1, count + 1, 1),
+            Defect::ScanRepeats => (Included(start), 0, 1, count, 2),
             _ => (Included(start), 0, 1, count, 1),
         };
         for (key, _) in state.records.range::<[u8], _>((from, Unbounded)).skip(skip).step_by(step).take(count)
@@ -184,7 +184,7 @@ impl Handle for Map {
         key: &[u8],
         modify: impl FnMut(Option<&[u8]>) -> Option<&'new [u8]>,
     ) -> Result<(), StoreError> {
-        self.travel(key, 5).await;
+        self.simulate_round_trips(key, 5).await;
         let mut state = self.state.lock();
         if let Some(new) = self.serve(&state, key, modify) {
             state.records.get_mut(key).unwrap().copy_from_slice(new);

@@ -1,4 +1,5 @@
-//! Wakes a task at a set time, from a thread of its own, since a store's executor need not have timers.
+//! Wakes a task at a given time. It uses a thread of its own, because a store's executor need not have
+//! timers.
 
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
@@ -6,17 +7,17 @@ use std::task::Waker;
 use std::thread;
 use std::time::Instant;
 
-/// Dropping it ends its thread.
-pub struct Alarm {
+/// Holds at most one pending wake-up. Dropping it ends its thread.
+pub struct Timer {
     requests: mpsc::SyncSender<(Instant, Waker)>,
     last_set: Option<Instant>,
 }
 
-impl Alarm {
+impl Timer {
     pub fn start() -> io::Result<Self> {
         // A bounded channel does not allocate for each message.
         let (requests, incoming) = mpsc::sync_channel::<(Instant, Waker)>(64);
-        thread::Builder::new().name("ycsb-alarm".into()).spawn(move || {
+        thread::Builder::new().name("ycsb-timer".into()).spawn(move || {
             let mut request = incoming.recv().ok();
             while let Some((due, waker)) = request {
                 request = match incoming.recv_timeout(due.saturating_duration_since(Instant::now())) {
@@ -31,10 +32,10 @@ impl Alarm {
         Ok(Self { requests, last_set: None })
     }
 
-    /// Replaces any earlier request.
+    /// Wakes `waker` at `due`, and cancels any earlier request.
     pub fn set(&mut self, due: Instant, waker: &Waker) {
         if self.last_set.replace(due) != Some(due) {
-            self.requests.send((due, waker.clone())).expect("the thread lives as long as the alarm");
+            self.requests.send((due, waker.clone())).expect("the thread lives as long as the timer");
         }
     }
 }

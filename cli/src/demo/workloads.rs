@@ -1,4 +1,5 @@
-//! Loads a cluster, runs YCSB A to F on it and checks the tree. Each step is bounded by time, not by a count.
+//! Loads a cluster, runs YCSB A to F on it, and checks the tree. Each step is limited by time and not by a
+//! count, so the demo takes about as long on any machine.
 
 use std::cmp::Reverse;
 use std::time::Duration;
@@ -7,7 +8,7 @@ use farleaf_compute::{Bucket, Client, Durability, FabricKind, block_on};
 use farleaf_text::{format_count, format_duration};
 use farleaf_ycsb::{Operation, Options, PhaseReport, Phases, Workload};
 
-use crate::bench::{BucketStore, verdict};
+use crate::bench::{BucketStore, fail_on_errors};
 use crate::client::describe_check;
 use crate::exit::Outcome;
 use crate::output::print;
@@ -26,7 +27,8 @@ const WORKLOADS: [(&str, &str); 6] = [
 ];
 
 pub fn run(client: &Client, seconds: u64) -> Outcome {
-    // With nothing to wait for, more operations in flight would only queue behind one another.
+    // Several operations in flight help only if they wait for a network or a disk. Otherwise they just queue
+    // behind one another.
     let waits = client.fabric() != FabricKind::Shm || client.settings().durability == Durability::Sync;
     let driver = Driver { store: BucketStore(Bucket::clone(client)), depth: if waits { 16 } else { 1 } };
     let mut records = driver.load(Duration::from_secs(seconds))?;
@@ -36,7 +38,8 @@ pub fn run(client: &Client, seconds: u64) -> Outcome {
         let limits = [format!("maxexecutiontime={seconds}"), "operationcount=0".to_owned()];
         let phase = driver.perform(name, Phases::Run, records, &limits)?;
         print_phase(&format!("{name}  {mix}"), &phase)?;
-        // Or else the next workload's inserts would be updates.
+        // Count the inserted records, so that the next workload inserts new keys and does not overwrite
+        // these.
         records += phase.operations.get(&Operation::Insert).map_or(0, |inserts| inserts.count);
     }
     print("")?;
@@ -71,7 +74,7 @@ impl Driver {
         let properties: Vec<_> = shape.iter().chain(more).map(String::as_str).collect();
         let options = Options { phases, depth: self.depth, ..Options::default() };
         let report = farleaf_ycsb::run(&self.store, &Workload::open(name, &properties)?, &options)?;
-        verdict(&report)?;
+        fail_on_errors(&report)?;
         Ok(report.load.or(report.run).expect("one phase was asked for"))
     }
 }

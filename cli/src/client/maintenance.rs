@@ -14,7 +14,7 @@ pub fn check(target: &Target) -> Outcome {
 /// Prints what a check found, and fails if that is a problem.
 pub fn describe_check(report: &CheckReport) -> Outcome {
     if !report.problems.is_empty() {
-        // The verdict stands even if nobody reads the list.
+        // A closed pipe must not turn a failed check into exit status 0, so errors in printing are ignored.
         let _ = report.problems.iter().try_for_each(print);
         return Err(Failure::negative(format_args!("the check failed; problems: {}", report.problems.len())));
     }

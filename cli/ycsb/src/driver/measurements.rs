@@ -9,7 +9,7 @@ use crate::{Cost, Operation, OperationReport, PhaseReport};
 const ERRORS_KEPT_MAX: usize = 5;
 const LATENCY_MAX: Duration = Duration::from_secs(24 * 3600);
 
-pub struct Tally {
+pub struct Measurements {
     latencies_ns: [Histogram<u64>; 5],
     counts: [u64; 5],
     costs: [Cost; 5],
@@ -17,7 +17,7 @@ pub struct Tally {
     first_errors: Vec<String>,
 }
 
-impl Tally {
+impl Measurements {
     pub fn new() -> Self {
         let histogram =
             |_| Histogram::new_with_max(LATENCY_MAX.as_nanos() as u64, 3).expect("the bounds are valid");
@@ -32,7 +32,7 @@ impl Tally {
     }
 
     #[inline]
-    pub fn took(&mut self, operation: Operation, latency: Duration) {
+    pub fn record_latency(&mut self, operation: Operation, latency: Duration) {
         self.latencies_ns[operation as usize].saturating_record(latency.as_nanos() as u64);
     }
 

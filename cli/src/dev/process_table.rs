@@ -24,18 +24,18 @@ use crate::exit::{Failure, Outcome};
 use crate::server::{MemoryFlags, SettingsFlags};
 
 pub const CLUSTER_FILE: &str = "cluster.json";
-/// Marks a server's folder as used.
-/// How long the children of a supervisor that was killed may take to let go of their folders and ports.
-const ORPHAN_PATIENCE: Duration = Duration::from_secs(3);
+/// If an earlier supervisor was killed, its children take a moment to exit. This is how long to wait for them
+/// to release their folders and ports.
+const ORPHAN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The children, in the order in which they start.
-pub struct Roster {
-    /// Locked, so that only one supervisor runs in it.
+pub struct ProcessTable {
+    /// The cluster's folder. It is locked, so that only one supervisor runs in it.
     pub folder: Folder,
     pub children: Vec<Child>,
 }
 
-impl Roster {
+impl ProcessTable {
     pub fn new(plan: &Plan) -> Outcome<Self> {
         plan.settings.validate()?;
         plan.memserver.map(&plan.settings.geometry)?;
@@ -43,19 +43,19 @@ impl Roster {
         let folder = Folder::open(&plan.dir)?;
         let _ = fs::remove_file(plan.dir.join(CLUSTER_FILE));
         let durable = plan.settings.durability != Durability::None;
-        let home = coordinator_folder(&plan.dir, durable)?;
+        let data_folder = coordinator_folder(&plan.dir, durable)?;
 
         let coordinator = reserve_for_coordinator(plan.coordinator_port)?;
         let mut member = verbs_arguments(plan);
         member.push(format!("--coordinator={}", coordinator.address()));
         let mut settings = SettingsFlags::arguments(&plan.settings);
         settings.extend((!durable).then(|| "--scratch".to_owned()));
-        let mut children = vec![child(plan, "coordinator", None, coordinator, Some(home), settings)?];
+        let mut children = vec![child(plan, "coordinator", None, coordinator, Some(data_folder), settings)?];
         for index in 0..count_memservers(plan) {
-            let home = durable.then(|| memserver_folder(&plan.dir, index));
-            home.as_deref().inspect(|home| await_release(home));
+            let data_folder = durable.then(|| memserver_folder(&plan.dir, index));
+            data_folder.as_deref().inspect(|data_folder| await_unlocked(data_folder));
             let arguments = [member.clone(), MemoryFlags::arguments(&plan.memserver)].concat();
-            children.push(child(plan, "memserver", Some(index), reserve(0, "")?, home, arguments)?);
+            children.push(child(plan, "memserver", Some(index), reserve(0, "")?, data_folder, arguments)?);
         }
         if let Some(port) = plan.redis_port {
             children.push(child(plan, "compute", None, reserve(port, "--port")?, None, member)?);
@@ -69,7 +69,7 @@ fn child(
     role: &'static str,
     index: Option<usize>,
     port: Reservation,
-    home: Option<PathBuf>,
+    data_folder: Option<PathBuf>,
     own: Vec<String>,
 ) -> Outcome<Child> {
     let http = reserve(0, "")?;
@@ -79,13 +79,13 @@ fn child(
     arguments.extend(plan.log.log.map(|level| format!("--log={level}")));
     arguments.extend(plan.log.log_json.then(|| "--log-json".to_owned()));
     let mut arguments: Vec<OsString> = arguments.into_iter().map(OsString::from).collect();
-    for (flag, path) in [("--dir=", &home), ("--token-file=", &plan.token.token_file)] {
+    for (flag, path) in [("--dir=", &data_folder), ("--token-file=", &plan.token.token_file)] {
         arguments.extend(path.as_ref().map(|path| OsString::from_iter([flag.as_ref(), path.as_os_str()])));
     }
     Ok(Child::new(Spec {
         role,
         name: index.map_or(role.to_owned(), |index| format!("{role}-{index}")),
-        has_data: home.is_some_and(|home| has_data(&home)),
+        has_data: data_folder.is_some_and(|data_folder| has_data(&data_folder)),
         port,
         http,
         arguments,
@@ -103,27 +103,28 @@ fn verbs_arguments(plan: &Plan) -> Vec<String> {
     arguments.into_iter().flatten().collect()
 }
 
-/// Even with durability none the coordinator has a folder, so that the cluster outlives its restart.
+/// Chooses and prepares the coordinator's folder. It has one even with durability `none`, so that the cluster
+/// survives a restart of the coordinator.
 fn coordinator_folder(dir: &Path, durable: bool) -> Outcome<PathBuf> {
-    let (lasting, scratch) = (dir.join("coordinator"), dir.join("scratch"));
-    await_release(if durable { &lasting } else { &scratch });
+    let (durable_folder, scratch) = (dir.join("coordinator"), dir.join("scratch"));
+    await_unlocked(if durable { &durable_folder } else { &scratch });
     if durable {
         // The coordinator would take an empty folder for a new cluster's.
-        if !has_data(&lasting) && has_data(&memserver_folder(dir, 0)) {
+        if !has_data(&durable_folder) && has_data(&memserver_folder(dir, 0)) {
             return Err(Failure::other(format_args!(
                 "{} is missing, but the memory servers have data; restore it, or use a new --dir",
-                lasting.join(MANIFEST).display()
+                durable_folder.join(MANIFEST).display()
             )));
         }
-        return Ok(lasting);
+        return Ok(durable_folder);
     }
-    if has_data(&lasting) {
+    if has_data(&durable_folder) {
         return Err(Failure::usage(format_args!(
             "{} keeps a cluster's data on disk; use --durability sync or buffered, or a new --dir",
             dir.display()
         )));
     }
-    // Only a folder that a coordinator has marked is ours to remove.
+    // Remove the folder only if it has a manifest. Otherwise it could be the user's own.
     if scratch.join(MANIFEST).exists() {
         fs::remove_dir_all(&scratch)
             .map_err(|error| Failure::other(format_args!("cannot clear {}: {error}", scratch.display())))?;
@@ -141,7 +142,8 @@ fn memserver_folder(dir: &Path, index: usize) -> PathBuf {
     dir.join(format!("memserver-{index}"))
 }
 
-/// Every server that has data must run.
+/// How many memory servers to run: as many as were asked for, or more if more have data, since the tree spans
+/// them all.
 fn count_memservers(plan: &Plan) -> usize {
     let last = (0..SERVERS_MAX).rfind(|&index| has_data(&memserver_folder(&plan.dir, index)));
     let count = last.map_or(0, |index| index + 1);
@@ -151,17 +153,21 @@ fn count_memservers(plan: &Plan) -> usize {
     count.max(plan.settings.founders)
 }
 
-/// If the folder stays locked, its server will say so.
-fn await_release(folder: &Path) {
+/// Waits for a server of an earlier run to unlock `folder`. If none does in time, the new server reports the
+/// error.
+fn await_unlocked(folder: &Path) {
     let Ok(folder) = fs::File::open(folder) else { return };
-    let _ = patiently(|| folder.try_lock(), |error| matches!(error, TryLockError::WouldBlock));
+    let _ = retry_while_orphans_exit(|| folder.try_lock(), |error| matches!(error, TryLockError::WouldBlock));
 }
 
-fn patiently<T, E>(attempt: impl Fn() -> Result<T, E>, may_pass: impl Fn(&E) -> bool) -> Result<T, E> {
-    let end = Instant::now() + ORPHAN_PATIENCE;
+fn retry_while_orphans_exit<T, E>(
+    attempt: impl Fn() -> Result<T, E>,
+    is_temporary: impl Fn(&E) -> bool,
+) -> Result<T, E> {
+    let end = Instant::now() + ORPHAN_TIMEOUT;
     loop {
         match attempt() {
-            Err(error) if may_pass(&error) && Instant::now() < end => {
+            Err(error) if is_temporary(&error) && Instant::now() < end => {
                 std::thread::sleep(Duration::from_millis(20))
             }
             outcome => return outcome,
@@ -169,15 +175,16 @@ fn patiently<T, E>(attempt: impl Fn() -> Result<T, E>, may_pass: impl Fn(&E) -> 
     }
 }
 
+/// Reserves a port of loopback, or a free one for 0, so that a child can restart at the same address. `flag`
+/// is for the error message.
 fn reserve(port: u16, flag: &str) -> Outcome<Reservation> {
-    patiently(|| Reservation::new(port), |error| error.kind() == io::ErrorKind::AddrInUse).map_err(|error| {
-        match port {
+    retry_while_orphans_exit(|| Reservation::new(port), |error| error.kind() == io::ErrorKind::AddrInUse)
+        .map_err(|error| match port {
             0 => Failure::other(format_args!("cannot find a free port on 127.0.0.1: {error}")),
             _ => Failure::other(format_args!(
                 "cannot use port {port}: {error}; choose another with {flag}, or 0 for a free one"
             )),
-        }
-    })
+        })
 }
 
 fn reserve_for_coordinator(port: Option<u16>) -> Outcome<Reservation> {
