@@ -38,6 +38,11 @@ fn the_launch_script_runs_a_cluster_on_three_hosts() {
 }
 
 #[test]
+fn no_read_is_stale_after_a_server_restarts_with_a_private_dev_shm() {
+    run("private_dev_shm.sh");
+}
+
+#[test]
 fn the_defaults_find_each_other() {
     run("defaults.sh");
 }

@@ -1,8 +1,16 @@
-//! The page by which a server tells its clients to stop, even those of its earlier life.
+//! The control page, by which a `shm` client learns that it must stop using the server's memory.
 //!
-//! Each client has one word of it, which holds a random number for as long as the client is welcome. The page is
-//! a named file so that a restarted server can find the old one and clear it before it serves. A living server
-//! holds a lock on its file, so any server that starts also removes those that crashed servers left behind.
+//! Each client has one word of the page, and may use the memory for as long as that word holds the value in its
+//! [`Permit`]. The word changes in three ways:
+//!
+//! - The server clears it to fence that client, and clears all of them when it stops.
+//! - The kernel changes it when the server dies (see [`robust`](super::robust)). A client therefore never reads a
+//!   dead server's memory after a new server has begun to take writes.
+//! - A server that starts clears the page of any earlier server with the same name, if it sees the same `/dev/shm`.
+//!   This covers a predecessor that is still running, or whose kernel has no robust futexes.
+//!
+//! The page is a named file for the sake of the third. A running server holds a lock on its file, so a server that
+//! starts can also tell which files crashed servers have left behind, and removes them.
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind};
@@ -13,6 +21,7 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use serde::{Deserialize, Serialize};
 
+use super::robust::RobustWords;
 use crate::error::Attempt;
 use crate::{FabricError, Memory, handshake};
 
@@ -46,9 +55,10 @@ impl Permit {
 pub(super) struct ControlPage {
     pub file: File,
     path: PathBuf,
-    page: Memory,
-    /// Makes finding a free word and taking it one step.
-    granting: Mutex<()>,
+    page: RobustWords,
+    /// How many permits have been granted. It is part of each permit's value, so that a revoked permit does not
+    /// become valid again when its word is reused. The lock also makes finding and taking a free word one step.
+    granted: Mutex<u32>,
 }
 
 impl ControlPage {
@@ -70,27 +80,28 @@ impl ControlPage {
         let file = create()
             .inspect_err(|_| drop(fs::remove_file(&path)))
             .attempting(format_args!("create {} (make room there, or use the tcp fabric)", path.display()))?;
-        Ok(Self { page: Memory::shared(&file)?, file, path, granting: Mutex::new(()) })
+        Ok(Self { page: RobustWords::new(Memory::shared(&file)?)?, file, path, granted: Mutex::new(0) })
     }
 
     pub fn grant(&self) -> Result<Permit, FabricError> {
-        let value = u64::from_le_bytes(handshake::random()?) | 1;
-        let _granting = self.granting.lock();
-        let mut permits = (0..CLIENTS_MAX as u16).map(|slot| Permit { slot, value });
-        let permit = permits.find(|permit| self.page.load(permit.offset()) == 0).ok_or_else(|| {
+        let mut granted = self.granted.lock();
+        *granted = granted.wrapping_add(1);
+        let mut permits = (0..CLIENTS_MAX as u16)
+            .map(|slot| Permit { slot, value: self.page.mortal_value(u64::from(slot) * 8, *granted) });
+        let permit = permits.find(|permit| self.page.words.load(permit.offset()) == 0).ok_or_else(|| {
             FabricError::new(format!("the memory server has {CLIENTS_MAX} shm clients already: close some"))
         })?;
-        self.page.store(permit.offset(), value);
+        self.page.words.store(permit.offset(), permit.value);
         Ok(permit)
     }
 
     pub fn revoke(&self, permit: Permit) {
-        self.page.compare_swap(permit.offset(), permit.value, 0);
+        self.page.words.compare_swap(permit.offset(), permit.value, 0);
     }
 
     /// Revokes every permit and removes the file.
     pub fn retire(&self) {
-        self.page.zero(0, PAGE_BYTES);
+        self.page.words.zero(0, PAGE_BYTES);
         let _ = fs::remove_file(&self.path);
     }
 }

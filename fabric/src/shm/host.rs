@@ -1,14 +1,11 @@
 //! Admits `shm` clients, and learns when they have stopped.
 
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::sync::{Arc, OnceLock};
-
-use rustix::fs::{MemfdFlags, Mode, SealFlags};
 
 use super::control::{ControlPage, Permit};
 use super::{Answer, handover};
@@ -31,7 +28,7 @@ pub(crate) struct ShmHost {
 impl ShmHost {
     pub fn new(options: &HostOptions) -> Result<Self, FabricError> {
         let bytes = regions::memory_bytes(options.regions)?;
-        let file = create_memory(bytes).attempting(format_args!("create {bytes} bytes of shared memory"))?;
+        let file = super::sealed_memfd(bytes).attempting(format_args!("create {bytes} bytes of shared memory"))?;
         let socket = format!("farleaf-{:032x}", u128::from_le_bytes(handshake::random()?));
         let listener =
             SocketAddr::from_abstract_name(&socket).and_then(|address| UnixListener::bind_addr(&address));
@@ -43,16 +40,6 @@ impl ShmHost {
             socket,
         })
     }
-}
-
-/// A memfd has no name to leak and is not bound by the size of `/dev/shm`. Sealed, it cannot shrink under a mapping.
-fn create_memory(bytes: u64) -> io::Result<File> {
-    let file =
-        File::from(rustix::fs::memfd_create("farleaf", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
-    rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR)?;
-    file.set_len(bytes)?;
-    rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-    Ok(file)
 }
 
 impl Host for ShmHost {

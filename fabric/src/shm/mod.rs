@@ -13,10 +13,14 @@ mod control;
 mod handover;
 mod host;
 mod link;
+mod robust;
 mod writers;
 
+use std::fs::File;
+use std::io;
 use std::os::fd::AsFd;
 
+use rustix::fs::{MemfdFlags, Mode, SealFlags};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, recv};
 use serde::{Deserialize, Serialize};
@@ -34,6 +38,17 @@ struct Answer {
     pass: Pass,
     permit: control::Permit,
     reach: Reach,
+}
+
+/// Creates shared memory. A memfd leaves no file behind, and the size of `/dev/shm` does not limit it. It is sealed
+/// so that no client can shrink it, which would crash every process that has it mapped.
+fn sealed_memfd(bytes: u64) -> io::Result<File> {
+    let file =
+        File::from(rustix::fs::memfd_create("farleaf", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?);
+    rustix::fs::fchmod(&file, Mode::RUSR | Mode::WUSR)?;
+    file.set_len(bytes)?;
+    rustix::fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
+    Ok(file)
 }
 
 /// Whether the other end has shut the socket, or died. Does not block.

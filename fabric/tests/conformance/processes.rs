@@ -96,6 +96,10 @@ fn a_killed_host_is_noticed_and_replaced(kind: FabricKind) {
     };
     block_on(post()).unwrap();
     drop(host);
+    if kind == FabricKind::Shm {
+        // The mapping still works, there is no successor yet, and no watchdog has looked at the socket.
+        assert!(!block_on(post()).unwrap_err().maybe_applied);
+    }
     // A queue pair says nothing while idle, and need not say anything later.
     if kind != FabricKind::Verbs {
         eventually("the link notices", || {
