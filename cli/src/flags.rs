@@ -52,10 +52,10 @@ pub struct ClusterFlags {
     pub token: TokenFlags,
 }
 
-/// Overrides for what the `verbs` fabric otherwise chooses by query.
+/// Settings of the `verbs` fabric.
 #[derive(Args, Clone, Debug, Default)]
 pub struct VerbsFlags {
-    /// The RDMA device, such as mlx5_0. By default the first with an active port.
+    /// The RDMA device, such as mlx5_0. By default a client's follows its routes, and a memory server's its address.
     #[arg(long, env = "FARLEAF_RDMA_DEVICE", value_name = "NAME", help_heading = "RDMA")]
     pub rdma_device: Option<String>,
     /// The device's port, counted from 1.
@@ -67,6 +67,25 @@ pub struct VerbsFlags {
     /// The largest MTU to use: 256, 512, 1024, 2048 or 4096.
     #[arg(long, env = "FARLEAF_RDMA_MTU", value_name = "BYTES", help_heading = "RDMA")]
     pub rdma_mtu: Option<u32>,
+    /// The traffic class. On RoCE v2 it is four times the DSCP, so DSCP 26 is 104 [default: 0].
+    #[arg(long, env = "FARLEAF_RDMA_TRAFFIC_CLASS", value_name = "0..255", help_heading = "RDMA")]
+    pub rdma_traffic_class: Option<u8>,
+    /// The service level: the virtual lane on InfiniBand, and the VLAN priority on RoCE [default: 0].
+    #[arg(long, env = "FARLEAF_RDMA_SERVICE_LEVEL", value_name = "0..15", help_heading = "RDMA")]
+    #[arg(value_parser = clap::value_parser!(u8).range(..=15))]
+    pub rdma_service_level: Option<u8>,
+    /// The InfiniBand partition, such as 0x8012. By default the first in the port's table.
+    #[arg(long, env = "FARLEAF_RDMA_PKEY", value_name = "KEY", value_parser = parse_partition_key, help_heading = "RDMA")]
+    pub rdma_pkey: Option<u16>,
+    /// How long the NIC waits for an acknowledgement before it sends a packet again [default: 500ms].
+    #[arg(long, env = "FARLEAF_RDMA_ACK_TIMEOUT", value_name = "TIME", value_parser = parse_duration, help_heading = "RDMA")]
+    pub rdma_ack_timeout: Option<Duration>,
+}
+
+/// InfiniBand's tools print keys in hexadecimal, so bare digits could be meant either way and are refused.
+fn parse_partition_key(text: &str) -> std::result::Result<u16, &'static str> {
+    let key = text.strip_prefix("0x").and_then(|digits| u16::from_str_radix(digits, 16).ok());
+    key.ok_or("expected 0x and up to four hexadecimal digits, such as 0x8012")
 }
 
 impl VerbsFlags {
@@ -75,7 +94,25 @@ impl VerbsFlags {
         let mut options = VerbsOptions::default();
         (options.device, options.port) = (self.rdma_device.clone(), self.rdma_port);
         (options.gid_index, options.mtu) = (self.rdma_gid_index, self.rdma_mtu);
+        (options.traffic_class, options.service_level) = (self.rdma_traffic_class, self.rdma_service_level);
+        (options.partition_key, options.ack_timeout) = (self.rdma_pkey, self.rdma_ack_timeout);
         options
+    }
+
+    /// The arguments that give a child process the same settings.
+    pub fn arguments(&self) -> Vec<String> {
+        let arguments = [
+            self.rdma_device.as_ref().map(|device| format!("--rdma-device={device}")),
+            self.rdma_port.map(|port| format!("--rdma-port={port}")),
+            self.rdma_gid_index.map(|index| format!("--rdma-gid-index={index}")),
+            self.rdma_mtu.map(|mtu| format!("--rdma-mtu={mtu}")),
+            self.rdma_traffic_class.map(|class| format!("--rdma-traffic-class={class}")),
+            self.rdma_service_level.map(|level| format!("--rdma-service-level={level}")),
+            self.rdma_pkey.map(|key| format!("--rdma-pkey={key:#06x}")),
+            self.rdma_ack_timeout
+                .map(|time| format!("--rdma-ack-timeout={}us", time.as_nanos().div_ceil(1000))),
+        ];
+        arguments.into_iter().flatten().collect()
     }
 }
 
@@ -137,5 +174,32 @@ impl LogFlags {
         } else {
             logs.with_ansi(std::io::stderr().is_terminal()).try_init()
         };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Program {
+        #[command(flatten)]
+        verbs: VerbsFlags,
+    }
+
+    #[test]
+    fn every_rdma_flag_reaches_the_options_and_the_children() {
+        let line = "--rdma-device=a --rdma-port=2 --rdma-gid-index=3 --rdma-mtu=512 --rdma-traffic-class=104 \
+                    --rdma-service-level=5 --rdma-pkey=0x8012 --rdma-ack-timeout=67000us";
+        let flags = Program::parse_from(["program"].into_iter().chain(line.split(' '))).verbs;
+        assert_eq!(flags.arguments().join(" "), line);
+        let VerbsOptions { traffic_class, service_level, partition_key, ack_timeout, .. } = flags.options();
+        assert_eq!((traffic_class, service_level, partition_key), (Some(104), Some(5), Some(0x8012)));
+        assert_eq!(ack_timeout, Some(Duration::from_millis(67)));
+        for bad in ["--rdma-pkey=8012", "--rdma-pkey=0x18012", "--rdma-service-level=16"] {
+            assert!(Program::try_parse_from(["program", bad]).is_err(), "{bad}");
+        }
     }
 }

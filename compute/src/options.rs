@@ -15,7 +15,7 @@ pub struct Options {
     pub token: Token,
     /// Another fabric than the cluster's. Servers that serve `shm` serve `tcp` too.
     pub fabric: Option<FabricKind>,
-    /// Overrides for the RDMA device, port, GID and MTU.
+    /// The RDMA device, port, GID, traffic class and the like.
     pub verbs: VerbsOptions,
     /// The most memory for cached inner nodes and leaf directories. Zero works, slowly.
     pub cache_bytes: usize,

@@ -62,9 +62,9 @@ impl Batch {
         self.verbs().iter().map(|verb| verb.span().2 as u64).sum()
     }
 
-    /// The buffer's address and local key, if it is registered with a NIC.
+    /// The buffer's address and its slab, if it is from a pool that registers its memory with a NIC.
     #[cfg(feature = "verbs")]
-    pub(crate) fn registered(&self) -> Option<(u64, u32)> {
+    pub(crate) fn registered(&self) -> Option<(u64, &std::sync::Arc<crate::pool::Slab>)> {
         self.0.space.registered()
     }
 

@@ -3,15 +3,31 @@
 use std::borrow::Cow;
 use std::fmt::Display;
 
+use farleaf_common::ErrorKind;
+
 /// A fabric, host or link could not be set up. The text names the cause and the fix.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct FabricError(String);
+#[error("{text}")]
+pub struct FabricError {
+    text: String,
+    kind: ErrorKind,
+}
 
 impl FabricError {
-    /// An error with this text.
+    /// An error with this text, which trying again will not cure.
     pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
+        Self { text: text.into(), kind: ErrorKind::Setup }
+    }
+
+    /// Marks the error as one that can pass by itself, such as a port that is down.
+    #[cfg(feature = "verbs")]
+    pub(crate) fn transient(self) -> Self {
+        Self { kind: ErrorKind::Unavailable, ..self }
+    }
+
+    /// `Unavailable` if it is worth trying again, and otherwise `Setup`.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
     }
 }
 
@@ -35,6 +51,6 @@ pub(crate) trait Attempt<T> {
 
 impl<T, E: Display> Attempt<T> for Result<T, E> {
     fn attempting(self, action: impl Display) -> Result<T, FabricError> {
-        self.map_err(|cause| FabricError(format!("cannot {action}: {cause}")))
+        self.map_err(|cause| FabricError::new(format!("cannot {action}: {cause}")))
     }
 }

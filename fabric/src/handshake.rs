@@ -19,16 +19,34 @@ pub(crate) fn kind(message: &[u8]) -> Result<FabricKind, FabricError> {
 }
 
 pub(crate) fn decode<T: DeserializeOwned>(ours: FabricKind, message: &[u8]) -> Result<T, FabricError> {
+    decode_rest(body(ours, message)?)
+}
+
+/// Decodes the start of a body, and returns what follows it too.
+#[cfg(feature = "verbs")]
+pub(crate) fn decode_start<T: DeserializeOwned>(
+    ours: FabricKind,
+    message: &[u8],
+) -> Result<(T, &[u8]), FabricError> {
+    postcard::take_from_bytes(body(ours, message)?).map_err(|_| malformed())
+}
+
+/// Decodes a value that must take up all of `rest`.
+pub(crate) fn decode_rest<T: DeserializeOwned>(rest: &[u8]) -> Result<T, FabricError> {
+    match postcard::take_from_bytes(rest) {
+        Ok((value, [])) => Ok(value),
+        _ => Err(malformed()),
+    }
+}
+
+fn body(ours: FabricKind, message: &[u8]) -> Result<&[u8], FabricError> {
     let (theirs, body) = open(message)?;
     if theirs != ours {
         let text =
             format!("one end uses the {theirs} fabric and the other {ours}: give both the same fabric");
         return Err(FabricError::new(text));
     }
-    match postcard::take_from_bytes(body) {
-        Ok((body, [])) => Ok(body),
-        _ => Err(malformed()),
-    }
+    Ok(body)
 }
 
 fn open(message: &[u8]) -> Result<(FabricKind, &[u8]), FabricError> {

@@ -25,6 +25,12 @@ pub trait Host: Send + Sync {
     /// How many verbs the server's own CPU has carried out.
     fn verbs_executed(&self) -> u64;
 
+    /// Why clients cannot reach this host, if the fault is in its own hardware. It queries the device, so it is for
+    /// readiness checks.
+    fn trouble(&self) -> Option<FabricError> {
+        None
+    }
+
     /// Removes what would outlast the process, for one that is about to exit without dropping the host.
     fn retire(&self) {}
 }

@@ -18,6 +18,7 @@ mod copy;
 mod door;
 mod error;
 mod executor;
+mod fork;
 mod handshake;
 mod host;
 mod in_flight;
@@ -25,7 +26,7 @@ mod link;
 mod memory;
 mod options;
 mod pipeline;
-#[cfg_attr(not(feature = "verbs"), expect(dead_code, unused_imports, reason = "only verbs registers"))]
+#[cfg_attr(not(feature = "verbs"), expect(dead_code, reason = "only verbs registers"))]
 mod pool;
 pub mod rdma;
 mod regions;

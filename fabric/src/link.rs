@@ -12,6 +12,18 @@ pub trait Fabric: Send + Sync {
 
     /// Begins a connection.
     fn dial(&self) -> Result<Box<dyn Dialing>, FabricError>;
+
+    /// Begins a connection to the server whose control address is `address`. On `verbs` the address helps to choose
+    /// a device, and what one attempt learns about the server is used in the next.
+    fn dial_toward(&self, _address: &str) -> Result<Box<dyn Dialing>, FabricError> {
+        self.dial()
+    }
+
+    /// Why this host can reach none of its servers, if the fault is in its own hardware. It queries the device, so
+    /// it is for readiness checks and not for each operation.
+    fn trouble(&self) -> Option<FabricError> {
+        None
+    }
 }
 
 /// A connection that waits for the server's answer.

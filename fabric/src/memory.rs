@@ -63,6 +63,14 @@ impl Memory {
         self
     }
 
+    /// Leaves this private memory out of forked children, as memory that is registered with a NIC must be.
+    #[cfg(feature = "verbs")]
+    pub(crate) fn keep_from_children(self) -> Result<Self, FabricError> {
+        crate::fork::keep_from_children(&self.reserved)
+            .attempting("protect memory against fork")
+            .map(|()| self)
+    }
+
     /// Backs a range with huge pages now, if the kernel (6.1 or later) has them to spare. Unlike the advice
     /// above, this works on shared memory with the system's default settings. The contents stay as they are.
     pub fn use_huge_pages(&self, offset: u64, len: usize) {

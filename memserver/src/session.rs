@@ -124,7 +124,7 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
             let mut state = shared.state.lock();
             state.rings.try_free_slot(shared.memory(), welcome.client_slot);
             state.seated.remove(&welcome.client_slot);
-            Err(ErrorKind::Setup.because(format_args!("{server} cannot admit this client: {error}")))
+            Err(error.kind().because(format_args!("{server} cannot admit this client: {error}")))
         }
     }
 }

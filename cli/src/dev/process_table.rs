@@ -46,7 +46,7 @@ impl ProcessTable {
         let data_folder = coordinator_folder(&plan.dir, durable)?;
 
         let coordinator = reserve_for_coordinator(plan.coordinator_port)?;
-        let mut member = verbs_arguments(plan);
+        let mut member = plan.verbs.arguments();
         member.push(format!("--coordinator={}", coordinator.address()));
         let mut settings = SettingsFlags::arguments(&plan.settings);
         settings.extend((!durable).then(|| "--scratch".to_owned()));
@@ -90,17 +90,6 @@ fn child(
         http,
         arguments,
     }))
-}
-
-fn verbs_arguments(plan: &Plan) -> Vec<String> {
-    let verbs = &plan.verbs;
-    let arguments = [
-        verbs.rdma_device.as_ref().map(|device| format!("--rdma-device={device}")),
-        verbs.rdma_port.map(|port| format!("--rdma-port={port}")),
-        verbs.rdma_gid_index.map(|index| format!("--rdma-gid-index={index}")),
-        verbs.rdma_mtu.map(|mtu| format!("--rdma-mtu={mtu}")),
-    ];
-    arguments.into_iter().flatten().collect()
 }
 
 /// Chooses and prepares the coordinator's folder. It has one even with durability `none`, so that the cluster

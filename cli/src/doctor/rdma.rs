@@ -5,11 +5,15 @@ use farleaf_fabric::{FabricError, VerbsOptions};
 
 use super::finding::{Finding, Level};
 
+/// The IEEE identifier in the adapters of Mellanox and NVIDIA.
+const MELLANOX: u32 = 0x02c9;
+
 /// `lack` is how bad it is if no port will do.
 pub fn examine(ports: Result<Vec<Port>, FabricError>, options: &VerbsOptions, lack: Level) -> Vec<Finding> {
     let mut findings: Vec<_> = ports.iter().flatten().map(describe).collect();
+    findings.extend(ports.iter().flatten().filter_map(write_ordering));
     findings.push(match ports.and_then(|ports| choose(&ports, options)) {
-        Ok(Choice { port, gid, mtu }) => Level::Ok.about(
+        Ok(Choice { port, gid, mtu, .. }) => Level::Ok.about(
             "RDMA",
             format_args!("verbs uses {} port {}, GID {}, MTU {mtu}", port.device, port.number, gid.index),
         ),
@@ -33,6 +37,20 @@ fn describe(port: &Port) -> Finding {
         Err(_) if let Some(fault) = &port.fault => Level::Note.about(&port.device, fault),
         Err(_) => Level::Note.about(subject, format_args!("{facts}; {}", remedy(port))),
     }
+}
+
+/// These adapters have a firmware setting that makes all their writes to memory relaxed, whatever a program asks
+/// for. Verbs cannot read it, so the operator is told once for each device how to.
+fn write_ordering(port: &Port) -> Option<Finding> {
+    let device = &port.device;
+    (port.vendor == MELLANOX && port.number == 1).then(|| {
+        let text = format_args!(
+            "`mlxconfig -d {device} query PCI_WR_ORDERING` must show per_mkey(0), which cannot be checked from \
+             here. force_relax lets writes reach memory out of order, which corrupts Farleaf's data; set it to 0 \
+             and reboot"
+        );
+        Level::Note.about(device, text)
+    })
 }
 
 fn remedy(port: &Port) -> &'static str {
@@ -76,5 +94,19 @@ mod tests {
         assert_eq!(both[1], "ok    mlx5_1 port 1   active, MTU 1024, atomics, GIDs [3: RoCE v2 192.0.2.1]");
         assert_eq!(both[2], "ok    RDMA            verbs uses mlx5_1 port 1, GID 3, MTU 1024");
         assert!(report(vec![port("mlx5_0", false)])[1].starts_with("FAIL  RDMA"));
+    }
+
+    #[test]
+    fn each_adapter_that_can_force_relaxed_ordering_gets_one_note() {
+        let port =
+            |device: &str, vendor, number| Port { device: device.into(), vendor, number, ..Port::default() };
+        let ports =
+            vec![port("mlx4_0", MELLANOX, 1), port("mlx4_0", MELLANOX, 2), port("rxe0", 0xff_ffff, 1)];
+        let report = examine(Ok(ports), &VerbsOptions::default(), Level::Fail);
+        let notes: Vec<_> =
+            report.iter().map(Finding::to_string).filter(|line| line.contains("ORDERING")).collect();
+        assert!(
+            matches!(&notes[..], [note] if note.starts_with("note  mlx4_0") && note.contains("force_relax"))
+        );
     }
 }

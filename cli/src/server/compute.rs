@@ -2,11 +2,13 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Parser;
-use farleaf_common::{BoxFuture, Result};
-use farleaf_compute::Client;
+use farleaf_common::{BoxFuture, Error, Result};
+use farleaf_compute::{Client, Options};
+use farleaf_fabric::Fabric;
 use farleaf_resp::{Config, Password, Server};
 
 use super::life::{Life, ServerFlags};
@@ -64,19 +66,27 @@ impl ComputeArgs {
         let half_of_cores = || NonZeroUsize::new(std::thread::available_parallelism().ok()?.get() / 2);
         let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);
         Ok(life.run(&port.address.to_string(), async {
-            let client = patiently(|| Client::connect(options.clone())).await?;
-            let (fabric, of_cluster) = (client.fabric(), client.settings().fabric);
-            if fabric != of_cluster {
+            let (client, fabric) = patiently(|| connect(&life, options.clone())).await?;
+            let (kind, of_cluster) = (client.fabric(), client.settings().fabric);
+            if kind != of_cluster {
                 tracing::warn!(
-                    "using the fabric {fabric} and not the cluster's {of_cluster}, because --fabric or \
+                    "using the fabric {kind} and not the cluster's {of_cluster}, because --fabric or \
                      FARLEAF_FABRIC says so"
                 );
             }
             let server = patiently(|| Server::open(client.clone(), config.clone())).await?;
             let redis = Redis::start(server, port.into_listener(&life.system)?, threads)?;
-            Ok(Box::new(Compute { client, redis }) as Box<dyn Role>)
+            Ok(Box::new(Compute { client, fabric, redis }) as Box<dyn Role>)
         })?)
     }
+}
+
+/// Connects, and also returns the client's fabric, which knows whether this host's NIC works.
+async fn connect(life: &Life, options: Options) -> Result<(Client, Option<Arc<dyn Fabric>>)> {
+    let (verbs, mut opened) = (options.verbs.clone(), None);
+    let open = |kind| farleaf_fabric::open(kind, &verbs).inspect(|fabric| opened = Some(fabric.clone()));
+    let client = Client::connect_with(life.system.clone(), options, open).await?;
+    Ok((client, opened))
 }
 
 /// Servers start in any order, so this waits for as long as the cluster is away.
@@ -97,10 +107,15 @@ async fn patiently<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) ->
 
 struct Compute {
     client: Client,
+    fabric: Option<Arc<dyn Fabric>>,
     redis: Redis,
 }
 
 impl Role for Compute {
+    fn trouble(&self) -> Option<Error> {
+        self.fabric.as_ref()?.trouble().map(|error| error.kind().because(error))
+    }
+
     fn measure(&self, page: &mut Page) -> std::fmt::Result {
         page.client(&self.client.metrics())?;
         let figures = self.redis.server.figures();

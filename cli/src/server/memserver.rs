@@ -1,13 +1,13 @@
 //! `farleaf-memserver`.
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use clap::{Args, Parser};
 use farleaf_common::{BoxFuture, Disk, Error, Folder, Result};
-use farleaf_fabric::{Host, HostOptions};
+use farleaf_fabric::{FabricKind, Host, HostOptions};
 use farleaf_layout::{Geometry, Pool};
 use farleaf_memserver::{Memserver, Options};
 use farleaf_text::{parse_duration, parse_size};
@@ -121,7 +121,12 @@ impl MemserverArgs {
         let opened = Arc::new(OnceLock::<Arc<dyn Host>>::new());
         let (bind, verbs, slot) =
             (SocketAddr::new(port.address.ip(), self.data_port), self.verbs.options(), opened.clone());
+        let public_address = address.clone();
         let open_host = move |kind, regions, name| {
+            // On `verbs` the address only chooses the device, and 0.0.0.0 would choose none.
+            let needs_address = kind == FabricKind::Verbs && bind.ip().is_unspecified();
+            let public = needs_address.then(|| public_address.to_socket_addrs().ok()?.next()).flatten();
+            let bind = public.unwrap_or(bind);
             let host = farleaf_fabric::host(&HostOptions { kind, regions, name, bind, verbs })?;
             Ok(slot.get_or_init(|| host).clone())
         };
@@ -129,20 +134,26 @@ impl MemserverArgs {
             let server = Memserver::start(life.system.clone(), options, disk, open_host).await?;
             let acceptor = server.clone();
             life.serve(port, move |channel| acceptor.accept(channel))?;
-            Ok(Box::new(server) as Box<dyn Role>)
+            Ok(Box::new(Running { server, host: opened.get().cloned() }) as Box<dyn Role>)
         });
         opened.get().inspect(|host| host.retire());
         Ok(outcome?)
     }
 }
 
-impl Role for Memserver {
+struct Running {
+    server: Memserver,
+    host: Option<Arc<dyn Host>>,
+}
+
+impl Role for Running {
     fn trouble(&self) -> Option<Error> {
-        self.status().trouble
+        let of_the_nic = || self.host.as_ref()?.trouble().map(|error| error.kind().because(error));
+        self.server.status().trouble.or_else(of_the_nic)
     }
 
     fn measure(&self, page: &mut Page) -> std::fmt::Result {
-        let status = self.status();
+        let status = self.server.status();
         let pools = POOL_NAMES.into_iter().zip(status.pool_bytes);
         page.family(
             Gauge,
@@ -170,8 +181,8 @@ impl Role for Memserver {
     }
 
     fn drain(&self) -> BoxFuture<Result<()>> {
-        let this = self.clone();
-        Box::pin(async move { this.drain().await })
+        let server = self.server.clone();
+        Box::pin(async move { server.drain().await })
     }
 }
 

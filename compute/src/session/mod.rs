@@ -59,7 +59,7 @@ impl Session {
         limit: Duration,
     ) -> Result<Arc<Self>> {
         let caller = Caller::connect(runtime, &server.to_string(), address).await?;
-        let dialing = fabric.dial().map_err(|error| ErrorKind::Setup.because(error))?;
+        let dialing = fabric.dial_toward(address).map_err(|error| error.kind().because(error))?;
         let hello = Hello { cluster, server, pid: runtime.pid(), previous, offer: dialing.offer() };
         let Welcome { session, client_slot, nonce, position, floor, map, answer, read_only, usage } =
             caller.call(hello, limit).await?;

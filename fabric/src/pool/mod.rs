@@ -14,8 +14,8 @@ use parking_lot::Mutex;
 
 pub use role::Role;
 use role::SHELVES;
-pub(crate) use slab::{Registrar, Registration};
-use slab::{Slab, Space};
+use slab::Space;
+pub(crate) use slab::{Registrar, Slab};
 
 use crate::{Batch, FabricError, Verb};
 
@@ -70,7 +70,7 @@ impl BufferPool {
     }
 
     fn stock(&self, roles: impl Iterator<Item = Role> + Clone) -> Result<(), FabricError> {
-        let spaces = Slab::cut(roles.clone().map(Role::bytes), self.registrar.as_deref())?;
+        let spaces = Slab::allocate(roles.clone().map(Role::bytes), self.registrar.as_deref())?;
         for (role, space) in roles.zip(spaces) {
             let home = Arc::downgrade(&self.shelves);
             Box::new(Buffer { verbs: Vec::with_capacity(8), space, shelf: role.shelf(), home }).shelve();

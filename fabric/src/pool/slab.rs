@@ -1,28 +1,25 @@
-//! One allocation, cut into buffers that do not overlap.
+//! One allocation, split into buffers that do not overlap.
 
-use std::any::Any;
 use std::ptr::NonNull;
 use std::sync::Arc;
 
-use crate::FabricError;
+use memmap2::{MmapOptions, MmapRaw};
 
-/// Makes memory reachable by a NIC.
+use crate::error::Attempt;
+use crate::{FabricError, fork};
+
+/// Makes a pool's memory reachable by a NIC.
 pub(crate) trait Registrar: Send + Sync {
-    /// # Safety
-    ///
-    /// The memory must stay allocated until the registration is dropped.
-    unsafe fn register(&self, start: NonNull<u8>, len: usize) -> Result<Registration, FabricError>;
+    /// Called for each new slab before any of it is lent, so that a failure reaches the caller who borrows.
+    fn register(&self, slab: &Arc<Slab>) -> Result<(), FabricError>;
 }
 
-/// Memory stays registered under `key` until this is dropped.
-pub(crate) struct Registration {
-    pub key: u32,
-    pub _guard: Box<dyn Any + Send + Sync>,
-}
-
-pub(super) struct Slab {
-    words: NonNull<[u64]>,
-    registration: Option<Registration>,
+/// Zeroed memory, which is freed when its last [`Space`] and its last registration have gone.
+pub(crate) struct Slab {
+    bytes: NonNull<[u8]>,
+    /// Memory for a NIC has whole pages to itself, because `fork` treats memory by the page. Without this, the
+    /// bytes are a boxed slice of words.
+    mapping: Option<MmapRaw>,
 }
 
 // SAFETY: a slab only owns the allocation. Its bytes are reached through `Space`s, which do not overlap.
@@ -31,36 +28,54 @@ unsafe impl Send for Slab {}
 unsafe impl Sync for Slab {}
 
 impl Slab {
-    /// Allocates and registers zeroed spaces of the given sizes, which are multiples of 8.
-    pub fn cut(
+    /// Allocates one slab, registers it if there is a registrar, and splits it into spaces of the given sizes,
+    /// which are multiples of 8.
+    pub fn allocate(
         sizes: impl Iterator<Item = usize>,
         registrar: Option<&dyn Registrar>,
     ) -> Result<Vec<Space>, FabricError> {
         let sizes: Vec<usize> = sizes.collect();
         let total: usize = sizes.iter().sum();
-        let words = NonNull::from(Box::leak(vec![0u64; total.div_ceil(8)].into_boxed_slice()));
-        let mut slab = Slab { words, registration: None };
+        let slab = Arc::new(if registrar.is_some() { Self::mapped(total)? } else { Self::on_heap(total) });
         if let Some(registrar) = registrar {
-            // SAFETY: `drop` ends the registration before it frees the words.
-            slab.registration = Some(unsafe { registrar.register(words.cast(), total) }?);
+            registrar.register(&slab)?;
         }
-        let slab = Arc::new(slab);
-        let mut next = words.cast::<u8>();
-        let carve = |len| {
+        let mut next = slab.bytes.cast::<u8>();
+        let take = |len| {
             let start = next;
             // SAFETY: the sizes add up to no more than the allocation.
             next = unsafe { next.add(len) };
             Space { start, len, slab: slab.clone() }
         };
-        Ok(sizes.into_iter().map(carve).collect())
+        Ok(sizes.into_iter().map(take).collect())
+    }
+
+    fn on_heap(len: usize) -> Self {
+        let words = NonNull::from(Box::leak(vec![0u64; len.div_ceil(8)].into_boxed_slice()));
+        Self { bytes: NonNull::slice_from_raw_parts(words.cast(), words.len() * 8), mapping: None }
+    }
+
+    fn mapped(len: usize) -> Result<Self, FabricError> {
+        let mut mapping = MmapOptions::new().len(len).map_anon().attempting("allocate buffers")?;
+        let bytes = NonNull::from(&mut mapping[..]);
+        let mapping = MmapRaw::from(mapping);
+        fork::keep_from_children(&mapping).attempting("protect buffers against fork")?;
+        Ok(Self { bytes, mapping: Some(mapping) })
+    }
+
+    /// Where the slab starts, and its length.
+    pub fn span(&self) -> (*mut u8, usize) {
+        (self.bytes.as_ptr().cast(), self.bytes.len())
     }
 }
 
 impl Drop for Slab {
     fn drop(&mut self) {
-        self.registration = None;
-        // SAFETY: the words were leaked from a box, and every `Space` in them is gone.
-        drop(unsafe { Box::from_raw(self.words.as_ptr()) });
+        if self.mapping.is_none() {
+            let words = NonNull::slice_from_raw_parts(self.bytes.cast::<u64>(), self.bytes.len() / 8);
+            // SAFETY: these words were leaked from a box, and every `Space` in them is gone.
+            drop(unsafe { Box::from_raw(words.as_ptr()) });
+        }
     }
 }
 
@@ -89,9 +104,8 @@ impl Space {
         unsafe { std::slice::from_raw_parts_mut(self.start.as_ptr(), self.len) }
     }
 
-    /// The address and key by which a NIC knows this space, if it is registered.
-    pub fn registered(&self) -> Option<(u64, u32)> {
-        let key = self.slab.registration.as_ref()?.key;
-        Some((self.start.as_ptr().expose_provenance() as u64, key))
+    /// The address by which a NIC knows this space, and the slab that it is in. None unless it is meant for a NIC.
+    pub fn registered(&self) -> Option<(u64, &Arc<Slab>)> {
+        self.slab.mapping.as_ref().map(|_| (self.start.as_ptr().expose_provenance() as u64, &self.slab))
     }
 }

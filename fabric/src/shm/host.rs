@@ -28,7 +28,8 @@ pub(crate) struct ShmHost {
 impl ShmHost {
     pub fn new(options: &HostOptions) -> Result<Self, FabricError> {
         let bytes = regions::memory_bytes(options.regions)?;
-        let file = super::sealed_memfd(bytes).attempting(format_args!("create {bytes} bytes of shared memory"))?;
+        let file =
+            super::sealed_memfd(bytes).attempting(format_args!("create {bytes} bytes of shared memory"))?;
         let socket = format!("farleaf-{:032x}", u128::from_le_bytes(handshake::random()?));
         let listener =
             SocketAddr::from_abstract_name(&socket).and_then(|address| UnixListener::bind_addr(&address));

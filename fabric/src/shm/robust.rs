@@ -35,7 +35,8 @@ impl RobustWords {
         let threads = words.len().div_ceil(stride);
         // The lists are in a shared mapping because the out-of-memory killer may free a victim's private memory
         // before the victim's threads have exited.
-        let file = super::sealed_memfd(words.len() + threads * HEAD_BYTES).attempting("create shared memory")?;
+        let file =
+            super::sealed_memfd(words.len() + threads * HEAD_BYTES).attempting("create shared memory")?;
         let lists = Memory::shared(&file)?;
         let address_of = |offset: u64| lists.start().expose_provenance() as u64 + offset;
         let mut owners = Vec::new();

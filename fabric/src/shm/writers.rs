@@ -11,6 +11,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 
+use crate::fork::Creator;
+
 /// Threads count in different cache lines, so that they do not slow one another down.
 const LANES: usize = 16;
 
@@ -18,6 +20,7 @@ pub(super) struct Writers {
     closed: AtomicBool,
     lanes: [CachePadded<AtomicUsize>; LANES],
     pub socket: UnixStream,
+    creator: Creator,
 }
 
 /// Proof of having been counted in, which must be given to `leave`.
@@ -26,7 +29,12 @@ pub(super) struct Lane(usize);
 
 impl Writers {
     pub fn new(socket: UnixStream) -> Self {
-        Self { closed: AtomicBool::new(false), lanes: Default::default(), socket }
+        Self {
+            closed: AtomicBool::new(false),
+            lanes: Default::default(),
+            socket,
+            creator: Creator::this_process(),
+        }
     }
 
     /// The caller may write if `is_closed` is false after this.
@@ -55,7 +63,7 @@ impl Writers {
     #[cold]
     pub fn close(&self) {
         self.closed.store(true, SeqCst);
-        if self.lanes.iter().all(|lane| lane.load(SeqCst) == 0) {
+        if self.lanes.iter().all(|lane| lane.load(SeqCst) == 0) && self.creator.is_this_process() {
             let _ = self.socket.shutdown(Shutdown::Both);
         }
     }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::frame::{self, ACK};
+use crate::fork::Creator;
 use crate::pipeline::{Cause, Queue, Transport};
 use crate::regions::Reach;
 use crate::{Batch, Verb};
@@ -16,6 +17,7 @@ const CHUNK_BYTES: usize = 128 << 10;
 
 pub(super) struct TcpTransport {
     socket: Arc<TcpStream>,
+    creator: Creator,
     reach: Reach,
     output: Vec<u8>,
     written: usize,
@@ -29,6 +31,7 @@ impl TcpTransport {
         let input = vec![0; CHUNK_BYTES].into();
         Self {
             socket: Arc::new(socket),
+            creator: Creator::this_process(),
             reach,
             output: Vec::new(),
             written: 0,
@@ -94,7 +97,9 @@ impl Transport for TcpTransport {
 
 impl Drop for TcpTransport {
     fn drop(&mut self) {
-        let _ = self.socket.shutdown(Shutdown::Both);
+        if self.creator.is_this_process() {
+            let _ = self.socket.shutdown(Shutdown::Both);
+        }
     }
 }
 

@@ -1,18 +1,31 @@
-//! Verbs on a NIC, over reliable-connected queue pairs.
+//! The `verbs` fabric: a NIC executes the verbs, over reliable-connected queue pairs.
 //!
-//! The offer is the client's [`Endpoint`]. The answer is the server's, with a key for each exposed region. After
-//! that the server's CPU has no part, until it fences the client by destroying its queue pair. The client may
-//! never be told of that, which is why every wait needs a watchdog.
+//! The client's offer is its [`Endpoint`]. The server's answer is its own, with a remote key for each exposed
+//! region. The client then proves the connection with one READ. From there on the server's CPU has no part, until
+//! it fences the client by resetting its queue pair. The client may never be told of that, which is why every wait
+//! needs a watchdog.
 //!
-//! `sideway` owns every object. Posting and polling go through its raw layer, because its basic wrappers
-//! allocate on each call, and its extended ones are missing from several drivers.
+//! Nothing about a port is cached: its state, GIDs, LID and partitions are queried for each new connection. A
+//! device that has been reset is opened again. Existing links are not repaired. They fail, and the caller dials
+//! new ones.
+//!
+//! libibverbs is loaded at run time and called directly, through [`handle::Handle`]. The safe wrappers that exist
+//! panic when a destroy or a query fails, as all do after a NIC reset, and allocate on each post.
 
+mod buffer_keys;
 mod client;
 mod completions;
 mod device;
+mod handle;
 mod host;
+mod ports;
+mod probe;
+mod quarantine;
 mod queue_pair;
+mod registration;
 mod survey;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 use serde::{Deserialize, Serialize};
@@ -22,29 +35,56 @@ pub(crate) use host::host;
 pub(crate) use survey::ports;
 
 use crate::rdma::path::Endpoint;
+use crate::{FabricError, FabricKind, handshake};
 
-#[derive(Serialize, Deserialize)]
 struct Answer {
     endpoint: Endpoint,
     memory: RemoteMemory,
+    /// Sent only to a client whose offer says that it can read them.
+    details: Option<Details>,
 }
 
 #[derive(Serialize, Deserialize)]
 struct RemoteMemory {
     /// The address of offset 0 in the server's process.
     start: u64,
-    /// One for each region, if it is exposed.
+    /// The remote key of each region, or None if it is not exposed.
     keys: Vec<Option<u32>>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Details {
+    /// The name of the server's device and port, for error messages.
+    port: String,
+    /// Why the server could not connect to the offered GID. It answers all the same, because the client needs the
+    /// server's GID to make a better offer.
+    refusal: Option<String>,
+}
+
+impl Answer {
+    fn encode(&self) -> Vec<u8> {
+        let endpoint = Endpoint { details: self.details.is_some(), ..self.endpoint };
+        match &self.details {
+            Some(details) => handshake::encode(FabricKind::Verbs, &(endpoint, &self.memory, details)),
+            None => handshake::encode(FabricKind::Verbs, &(endpoint, &self.memory)),
+        }
+    }
+
+    fn decode(message: &[u8]) -> Result<Self, FabricError> {
+        let ((endpoint, memory), rest): ((Endpoint, _), _) =
+            handshake::decode_start(FabricKind::Verbs, message)?;
+        let details = if endpoint.details {
+            Some(handshake::decode_rest(rest)?)
+        } else {
+            handshake::decode_rest::<()>(rest)?;
+            None
+        };
+        Ok(Self { endpoint, memory, details })
+    }
 }
 
 impl RemoteMemory {
     fn key(&self, region: usize) -> Option<u32> {
         *self.keys.get(region)?
     }
-}
-
-/// An error and all its causes: `sideway` leaves the reason out of the outermost text.
-fn explain(error: impl std::error::Error) -> String {
-    let chain = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }

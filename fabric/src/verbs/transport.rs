@@ -5,31 +5,32 @@
 //! only the last of a chain and a few in between are signalled. A batch that is longer than the send queue goes
 //! out in parts.
 
-use std::io;
 use std::os::fd::AsFd;
 use std::ptr::null_mut;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rdma_mummy_sys::{atomic_t, ibv_post_send, ibv_send_flags, ibv_send_wr, ibv_sge, ibv_wr_opcode, rdma_t};
-use sideway::ibverbs::queue_pair::{BasicQueuePair, QueuePair};
 
 use super::RemoteMemory;
+use super::buffer_keys::KeyCache;
 use super::completions::Completions;
+use super::handle::check;
+use super::queue_pair::QueuePair;
 use crate::pipeline::{Cause, Queue, Transport};
 use crate::{Batch, REGION_BYTES, Verb};
 
 /// So that the start of a long chain completes, and frees its room, while the end is still under way.
 const SIGNAL_EVERY: u64 = 32;
+/// How long closing a link waits for the kernel to finish removing a device that refuses to destroy a queue pair.
+const REMOVAL_WAIT_MAX: Duration = Duration::from_secs(1);
 const FOREIGN_BUFFER: &str = "a batch was not borrowed from this fabric's pool";
 
 pub(super) struct VerbsTransport {
-    /// Dropping it stops all DMA.
-    queue_pair: BasicQueuePair,
+    queue_pair: QueuePair,
     completions: Completions,
+    local_keys: KeyCache,
     memory: RemoteMemory,
-    send_depth: u64,
-    inline_bytes: usize,
     chain: Vec<Request>,
     /// Work requests ever posted.
     posted: u64,
@@ -49,31 +50,29 @@ unsafe impl Send for Request {}
 
 impl VerbsTransport {
     pub fn new(
-        queue_pair: BasicQueuePair,
+        queue_pair: QueuePair,
         completions: Completions,
+        local_keys: KeyCache,
         memory: RemoteMemory,
-        send_depth: u32,
-        inline_bytes: usize,
     ) -> Self {
-        let (chain, send_depth) = (Vec::new(), send_depth.into());
         Self {
             queue_pair,
             completions,
+            local_keys,
             memory,
-            send_depth,
-            inline_bytes,
-            chain,
+            chain: Vec::new(),
             posted: 0,
             completed: 0,
             retired: 0,
         }
     }
 
-    /// None for a verb that `check` refuses.
-    fn request(&self, verb: Verb, batch: &Batch) -> Option<Request> {
+    /// The work request for a verb of a batch that has passed `check`.
+    fn request(&mut self, verb: Verb, batch: &Batch) -> Result<Request, Cause> {
         let (remote, local, len) = verb.span();
-        let (buffer, lkey) = batch.registered()?;
-        let rkey = self.memory.key((remote / REGION_BYTES) as usize)?;
+        let (buffer, slab) = batch.registered().ok_or(FOREIGN_BUFFER)?;
+        let lkey = self.local_keys.key_of(slab).map_err(|error| error.to_string())?;
+        let rkey = self.memory.key((remote / REGION_BYTES) as usize).ok_or("a region is not exposed")?;
         let remote_addr = self.memory.start.wrapping_add(remote);
         // SAFETY: this is a C structure of integers and pointers.
         let mut work: ibv_send_wr = unsafe { std::mem::zeroed() };
@@ -91,7 +90,7 @@ impl VerbsTransport {
             Verb::Write { .. } => {
                 work.opcode = ibv_wr_opcode::IBV_WR_RDMA_WRITE;
                 work.wr.rdma = rdma_t { remote_addr, rkey };
-                if (1..=self.inline_bytes).contains(&len) {
+                if (1..=self.queue_pair.inline_bytes as usize).contains(&len) {
                     work.send_flags |= ibv_send_flags::IBV_SEND_INLINE.0;
                 }
             }
@@ -104,7 +103,7 @@ impl VerbsTransport {
                 work.wr.atomic = atomic_t { remote_addr, compare_add: add, swap: 0, rkey };
             }
         }
-        Some(Request { work, buffer: ibv_sge { addr: buffer + local as u64, length: len as u32, lkey } })
+        Ok(Request { work, buffer: ibv_sge { addr: buffer + local as u64, length: len as u32, lkey } })
     }
 
     /// Links the chain and posts it.
@@ -119,14 +118,9 @@ impl VerbsTransport {
         }
         // SAFETY: the chain is valid throughout the call. Each verb was checked against its buffer, which the
         // queue keeps from everyone else until the verb has completed or the queue pair is destroyed.
-        let code = unsafe { ibv_post_send(self.queue_pair.qp().as_ptr(), first, &mut null_mut()) };
+        let code = unsafe { ibv_post_send(self.queue_pair.handle.get(), first, &mut null_mut()) };
         self.chain.clear();
-        match code {
-            0 => Ok(()),
-            code => {
-                Err(format!("cannot post to the RDMA device: {}", io::Error::from_raw_os_error(code)).into())
-            }
-        }
+        check(code).map_err(|error| format!("cannot post to the RDMA device: {error}").into())
     }
 
     fn retire(&mut self, queue: &mut Queue) {
@@ -136,6 +130,19 @@ impl VerbsTransport {
         {
             self.retired = end;
             queue.complete_oldest();
+        }
+    }
+}
+
+impl Drop for VerbsTransport {
+    /// Stops all DMA, since the buffers of unfinished batches are lent out again after this.
+    fn drop(&mut self) {
+        let start = Instant::now();
+        while !self.queue_pair.try_destroy()
+            && self.posted > self.completed
+            && start.elapsed() < REMOVAL_WAIT_MAX
+        {
+            std::thread::sleep(Duration::from_millis(1));
         }
     }
 }
@@ -157,9 +164,10 @@ impl Transport for VerbsTransport {
         while let Some((batch, next)) = queue.unsent() {
             match batch.verbs().get(next) {
                 None => queue.mark_batch_sent(),
-                Some(_) if self.posted - self.completed == self.send_depth => break,
+                Some(_) if self.posted - self.completed == u64::from(self.queue_pair.send_depth) => break,
                 Some(verb) => {
-                    self.chain.push(self.request(*verb, batch).ok_or(FOREIGN_BUFFER)?);
+                    let request = self.request(*verb, batch)?;
+                    self.chain.push(request);
                     self.posted += 1;
                     queue.mark_verb_sent();
                 }

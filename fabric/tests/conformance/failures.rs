@@ -2,7 +2,7 @@
 
 use farleaf_fabric::{FabricKind, REGION_BYTES, Role, Verb, VerbsOptions, block_on};
 
-use crate::rig::{Client, eventually, options, pair, start, word};
+use crate::rig::{Client, eventually, options, pair, refusal, start, word};
 
 crate::on_every_fabric!(
     a_bad_verb_fails_its_whole_batch_and_the_link,
@@ -93,12 +93,11 @@ fn a_client_that_never_finished_dialing_is_fenced(kind: FabricKind) {
     let dialing = fabric.dial().unwrap();
     let (mut attachment, answer) = host.admit(&dialing.offer()).unwrap();
     assert!(attachment.try_fence());
-    // A queue pair connects without a word to its peer, so on verbs only the first batch fails.
-    if let Ok(link) = dialing.finish(&answer, "127.0.0.1") {
-        let client = Client { link, fabric, attachment };
-        assert!(client.run_watched(client.batch(Role::Leaf, [INCREMENT])).is_err());
+    let text = refusal(dialing.finish(&answer, "127.0.0.1"));
+    // A queue pair connects without a word to its peer, so on verbs it takes the probe to notice.
+    if kind == FabricKind::Verbs {
+        assert!(text.contains("a READ") && text.matches(" port 1 (GID ").count() == 2, "{text}");
     }
-    assert_eq!(host.memory().load(0), 0);
 }
 
 fn a_restarted_host_is_reached_again_and_the_old_one_is_not(kind: FabricKind) {

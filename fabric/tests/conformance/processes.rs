@@ -11,6 +11,7 @@ use crate::rig::{Client, eventually, is_alone, options, pair, rerun, start, word
 crate::on_every_fabric!(
     a_killed_client_is_fenced,
     a_killed_host_is_noticed_and_replaced,
+    a_forked_child_does_not_disturb_its_parent,
     an_idle_host_and_link_never_wake,
     normal_pages_will_do,
 );
@@ -110,6 +111,31 @@ fn a_killed_host_is_noticed_and_replaced(kind: FabricKind) {
     }
     let host = start(&options);
     assert_eq!(word(&block_on(Client::over(fabric.clone(), &*host).increment(0)).unwrap(), 0), 0);
+}
+
+fn a_forked_child_does_not_disturb_its_parent(kind: FabricKind) {
+    if !is_alone(|_| {}) {
+        return;
+    }
+    let (host, client) = pair(kind);
+    let mut batch = client.batch(Role::Leaf, [Verb::Write { remote: 0, local: 0, len: 1024 }]);
+    batch.bytes_mut().fill(1);
+    host.memory().store(4096, 1);
+    // SAFETY: the child takes no lock that another thread can hold, but for the allocator's, which `fork` handles.
+    let child = unsafe { libc::fork() };
+    if child == 0 {
+        let sees_pinned_memory =
+            kind == FabricKind::Verbs && (batch.bytes()[0], host.memory().load(4096)) != (0, 0);
+        drop(client.link);
+        // SAFETY: this ends the child without running the destructors of the parent's test.
+        unsafe { libc::_exit(sees_pinned_memory.into()) };
+    }
+    let mut status = -1;
+    // SAFETY: this is our own child, and `status` is a valid place.
+    assert_eq!((unsafe { libc::waitpid(child, &mut status, 0) }, status), (child, 0));
+    batch.bytes_mut().fill(2);
+    client.run(batch).unwrap();
+    assert_eq!(word(&block_on(client.increment(0)).unwrap(), 0), u64::from_le_bytes([2; 8]));
 }
 
 fn an_idle_host_and_link_never_wake(kind: FabricKind) {

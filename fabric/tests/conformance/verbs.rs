@@ -1,7 +1,9 @@
 //! Setting up RDMA, and failing to.
 
-use farleaf_fabric::FabricKind::Verbs;
-use farleaf_fabric::{BufferPool, HostOptions, Role, Verb, VerbsOptions, rdma};
+use std::process::Command;
+
+use farleaf_fabric::FabricKind::{self, Verbs};
+use farleaf_fabric::{BufferPool, HostOptions, Role, Verb, VerbsOptions, block_on, rdma};
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
@@ -87,4 +89,62 @@ fn an_unregistered_buffer_is_refused() {
     let (_host, client) = pair(Verbs);
     let error = client.run(BufferPool::unregistered().borrow(Role::Leaf).unwrap()).unwrap_err();
     assert!(error.cause.contains("this fabric's pool") && !error.maybe_applied);
+}
+
+/// Makes every RDMA command of this thread fail with `EIO`, as the kernel does from the start of a NIC reset.
+fn fail_rdma_commands() {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_LD, BPF_RET, BPF_W};
+    const RDMA_VERBS_IOCTL: u32 = 0xc018_1b01;
+    let step =
+        |code: u32, k, skip_if_false| libc::sock_filter { code: code as u16, jt: 0, jf: skip_if_false, k };
+    let mut filter = [
+        step(BPF_LD | BPF_W | BPF_ABS, std::mem::offset_of!(libc::seccomp_data, nr) as u32, 0),
+        step(BPF_JMP | BPF_JEQ, libc::SYS_ioctl as u32, 3),
+        step(BPF_LD | BPF_W | BPF_ABS, std::mem::offset_of!(libc::seccomp_data, args) as u32 + 8, 0),
+        step(BPF_JMP | BPF_JEQ, RDMA_VERBS_IOCTL, 1),
+        step(BPF_RET, libc::SECCOMP_RET_ERRNO | libc::EIO as u32, 0),
+        step(BPF_RET, libc::SECCOMP_RET_ALLOW, 0),
+    ];
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    rustix::thread::set_no_new_privs(true).unwrap();
+    // SAFETY: the program is valid throughout the call.
+    assert_eq!(unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &program) }, 0);
+}
+
+#[test]
+#[ignore = "needs an RDMA device"]
+fn a_device_that_fails_every_command_causes_no_panic_and_no_false_fence() {
+    if !is_alone(|_| {}) {
+        return;
+    }
+    let (host, mut client) = pair(Verbs);
+    fail_rdma_commands();
+    assert!(!client.attachment.try_fence());
+    // The queue pair is indeed still running.
+    block_on(client.increment(0)).unwrap();
+    for trouble in [host.trouble(), client.fabric.trouble(), client.fabric.dial().err()] {
+        assert!(trouble.unwrap().to_string().contains("Input/output error"));
+    }
+    drop((client, host));
+}
+
+#[test]
+#[ignore = "needs an RDMA device"]
+fn a_fenced_queue_pair_keeps_its_number_and_a_release_1_client_can_read_the_answer() {
+    /// The GID, LID, MTU, queue pair number, first packet number and READ depth.
+    type Endpoint = (rdma::Gid, u16, u32, u32, u32, u8);
+    type Answer = (u8, FabricKind, Endpoint, u64, Vec<Option<u32>>);
+    let host = start(&options(Verbs));
+    let dialing = farleaf_fabric::open(Verbs, &VerbsOptions::default()).unwrap().dial().unwrap();
+    let mut offer: (u8, FabricKind, Endpoint) = postcard::from_bytes(&dialing.offer()).unwrap();
+    offer.2.0.index &= 0xff;
+    let (mut attachment, answer) = host.admit(&postcard::to_stdvec(&offer).unwrap()).unwrap();
+    let (answer, rest): (Answer, _) = postcard::take_from_bytes(&answer).unwrap();
+    assert!(rest.is_empty());
+
+    assert!(attachment.try_fence());
+    drop(attachment);
+    let number = answer.2.3.to_string();
+    let listed = Command::new("rdma").args(["resource", "show", "qp", "lqpn", &number]).output().unwrap();
+    assert!(String::from_utf8_lossy(&listed.stdout).contains("state RESET"), "{listed:?}");
 }
