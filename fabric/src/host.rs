@@ -40,4 +40,10 @@ pub trait Attachment: Send + Sync {
     /// Shuts the client out, without blocking for long. True once nothing from it can ever land again, also if
     /// it never finished dialing. Call it until then.
     fn try_fence(&mut self) -> bool;
+
+    /// The client's process id in the server's pid namespace. Only `shm` knows it, once the client has been given
+    /// the memory, and only if that namespace contains the client.
+    fn local_pid(&self) -> Option<u32> {
+        None
+    }
 }

@@ -31,17 +31,24 @@ pub struct FrontierRow {
     pub frontier: u64,
     /// The process in the client slot, for error messages.
     pub pid: u32,
+    /// Whether `pid` is the id in the memory server's pid namespace. Otherwise it is the id that the client has
+    /// for itself, which may mean another process anywhere else.
+    pub is_local_pid: bool,
 }
 
 impl FrontierRow {
     /// The row as it is stored.
     pub fn to_bytes(self) -> [u8; FRONTIER_ROW_BYTES] {
-        encode_pair(self.frontier, u64::from(self.pid))
+        encode_pair(self.frontier, u64::from(self.pid) | u64::from(self.is_local_pid) << 32)
     }
 
     /// `None` if the read was torn.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        decode_pair(bytes).map(|(frontier, pid)| Self { frontier, pid: pid as u32 })
+        decode_pair(bytes).map(|(frontier, pid)| Self {
+            frontier,
+            pid: pid as u32,
+            is_local_pid: pid >> 32 & 1 == 1,
+        })
     }
 }
 

@@ -14,6 +14,7 @@ use farleaf_layout::{
 struct Writer {
     nonce: u64,
     pid: u32,
+    is_local_pid: bool,
     /// Where its last drained record starts.
     last: u64,
 }
@@ -87,9 +88,17 @@ impl Rings {
             });
         }
         let (client_slot, position) = (ClientSlot(index as u16), self.rings[index].drained);
-        self.rings[index].writer = Some(Writer { nonce, pid, last: position });
+        self.rings[index].writer = Some(Writer { nonce, pid, is_local_pid: false, last: position });
         self.write_row(memory, client_slot);
         Some((client_slot, position))
+    }
+
+    /// Replaces the process id that a writer has for itself with the one that it has in this server's pid namespace.
+    pub fn set_local_pid(&mut self, memory: &Memory, client_slot: ClientSlot, pid: u32) {
+        if let Some(writer) = &mut self.rings[client_slot.index()].writer {
+            (writer.pid, writer.is_local_pid) = (pid, true);
+            self.write_row(memory, client_slot);
+        }
     }
 
     /// Frees the client slot of a fenced writer, unless it has a complete record that is not drained yet.
@@ -198,7 +207,9 @@ impl Rings {
     }
 
     fn write_row(&self, memory: &Memory, client_slot: ClientSlot) {
-        let row = FrontierRow { frontier: self.frontier(client_slot), pid: self.pid(client_slot) };
+        let is_local_pid = self.rings[client_slot.index()].writer.is_some_and(|writer| writer.is_local_pid);
+        let row =
+            FrontierRow { frontier: self.frontier(client_slot), pid: self.pid(client_slot), is_local_pid };
         memory.write(self.map.frontier_row(client_slot), &row.to_bytes());
     }
 }

@@ -78,7 +78,7 @@ async fn attend(
         biased;
         _ = evictions.changed() => false,
         _ = replaced.changed() => false,
-        said_goodbye = session.converse(&mut channel, hello.pid) => said_goodbye,
+        said_goodbye = session.converse(&mut channel, &*attachment, hello.pid) => said_goodbye,
     };
     drop(channel);
     session.repair(&mut *attachment).await;
@@ -131,10 +131,22 @@ async fn admit(shared: &Arc<Shared>, hello: &Hello) -> Result<(Welcome, Box<dyn 
 
 impl Session {
     /// Answers requests until the session ends. True if the client said goodbye.
-    async fn converse(self: &Arc<Self>, channel: &mut Channel, pid: u32) -> bool {
-        let shared = &self.shared;
+    async fn converse(
+        self: &Arc<Self>,
+        channel: &mut Channel,
+        attachment: &dyn Attachment,
+        own_pid: u32,
+    ) -> bool {
+        let (shared, mut local_pid) = (&self.shared, None);
         while !shared.state.lock().rejected.contains(&self.client_slot) {
-            match shared.runtime.within(shared.settings.silence_max(), next_request(channel)).await {
+            let next = shared.runtime.within(shared.settings.silence_max(), next_request(channel)).await;
+            // The fabric learns this only when the client has connected to it, which is after the welcome.
+            local_pid = local_pid.or_else(|| {
+                let pid = attachment.local_pid()?;
+                shared.state.lock().rings.set_local_pid(shared.memory(), self.client_slot, pid);
+                Some(pid)
+            });
+            match next {
                 Some(Some((Request::Goodbye(_), to))) => {
                     to.send::<Goodbye>(Ok(()));
                     return true;
@@ -143,7 +155,11 @@ impl Session {
                 Some(None) => break,
                 None => {
                     Mark::LeaseExpired.hit();
-                    tracing::warn!(pid, "a client has fallen silent, and will be fenced");
+                    tracing::warn!(
+                        pid = local_pid.unwrap_or(own_pid),
+                        own_pid,
+                        "a client has fallen silent, and will be fenced"
+                    );
                     break;
                 }
             }

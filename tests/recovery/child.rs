@@ -49,9 +49,15 @@ struct Job {
 }
 
 pub fn spawn(cluster: &Spawned, work: Work, trip_after: Option<usize>) -> Child {
+    spawn_under(&[], cluster, work, trip_after)
+}
+
+/// Like `spawn`, but `wrapper` is a command that runs its further arguments.
+pub fn spawn_under(wrapper: &[&str], cluster: &Spawned, work: Work, trip_after: Option<usize>) -> Child {
     static SPAWNED: AtomicUsize = AtomicUsize::new(0);
     let job = Job { coordinator: cluster.address(Role::Coordinator), go: go_file(cluster), work, trip_after };
-    let mut command = Spawned::bare_command(std::env::current_exe().unwrap());
+    let mut command = Spawned::bare_command("env");
+    command.args(wrapper).arg(std::env::current_exe().unwrap());
     command.args(ARGUMENTS).env(VARIABLE, serde_json::to_string(&job).unwrap());
     Child::spawn(
         &mut command,

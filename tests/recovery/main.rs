@@ -10,6 +10,7 @@ mod full_disks;
 mod invalid_records;
 mod lost_log;
 mod memory;
+mod pid_namespaces;
 mod processes;
 mod sample;
 mod support;

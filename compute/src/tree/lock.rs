@@ -158,8 +158,8 @@ impl<'a> Op<'a> {
         };
         Err(self.timed_out(&match row {
             Some(row) => format!(
-                "process {}, which holds the lock of node {:?}; resume or kill it",
-                row.pid, node.address
+                "process {}, which holds the lock of node {:?}; resume or kill it (that is its id in {} pid namespace)",
+                row.pid, node.address, if row.is_local_pid { "the memory server's" } else { "its own" }
             ),
             None => {
                 format!("node {:?} to be whole and free; if this lasts, run `farleaf check`", node.address)

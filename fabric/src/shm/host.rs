@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::ops::Range;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
 use std::sync::{Arc, OnceLock};
@@ -114,6 +114,17 @@ impl Attachment for ShmAttachment {
         // A living client sees this at its next batch, and closes its link.
         self.control.revoke(self.permit);
         self.socket.get().is_none_or(super::has_hung_up)
+    }
+
+    fn local_pid(&self) -> Option<u32> {
+        // Not through `rustix`, whose type for this cannot hold the 0 that stands for an invisible process.
+        let mut peer = libc::ucred { pid: 0, uid: 0, gid: 0 };
+        let (socket, mut len) = (self.socket.get()?.as_raw_fd(), size_of_val(&peer) as libc::socklen_t);
+        // SAFETY: the socket is open, and `peer` has room for `len` bytes.
+        unsafe {
+            libc::getsockopt(socket, libc::SOL_SOCKET, libc::SO_PEERCRED, (&raw mut peer).cast(), &mut len)
+        };
+        u32::try_from(peer.pid).ok().filter(|pid| *pid != 0)
     }
 }
 

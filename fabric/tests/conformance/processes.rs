@@ -75,6 +75,30 @@ fn a_killed_client_is_fenced(kind: FabricKind) {
     eventually("the client is fenced", || attachment.try_fence());
 }
 
+#[test]
+fn a_shm_host_knows_no_pid_for_a_client_outside_its_pid_namespace() {
+    let Some(command) = rerun() else {
+        let host = start(&options(FabricKind::Shm));
+        let (attachment, answer) = host.admit(&receive(io::stdin())).unwrap();
+        send(io::stderr(), &answer);
+        receive(io::stdin());
+        // Greetings run one after another, so the first client's is over when this one's is.
+        let inside = Client::connect(FabricKind::Shm, &*host);
+        eventually("the host knows itself", || inside.attachment.local_pid() == Some(1));
+        return send(io::stderr(), format!("{:?}", attachment.local_pid()).as_bytes());
+    };
+    let mut contained = Command::new("unshare");
+    contained.args(["--map-root-user", "--pid", "--kill-child"]).arg(command.get_program());
+    contained.args(command.get_args()).envs(command.get_envs().map(|(name, value)| (name, value.unwrap())));
+    let mut host = Peer::spawn(contained);
+    let dialing = farleaf_fabric::open(FabricKind::Shm, &VerbsOptions::default()).unwrap().dial().unwrap();
+    host.send(&dialing.offer());
+    let _link = dialing.finish(&host.receive(), "127.0.0.1").unwrap();
+    host.send(b"");
+    assert_eq!(host.receive(), b"None");
+    assert!(host.0.wait().unwrap().success());
+}
+
 fn a_killed_host_is_noticed_and_replaced(kind: FabricKind) {
     let options = options(kind);
     let Some(command) = rerun() else {
