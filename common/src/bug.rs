@@ -28,6 +28,10 @@ pub enum Bug {
     NoReadValidation,
     /// A log's length is recorded as synced before the sync.
     LengthBeforeSync,
+    /// A batch of WRITEs counts as being in the server's memory once it has completed, with no READ behind it.
+    TrustWriteCompletion,
+    /// As [`Self::TrustWriteCompletion`], and a record counts as durable after any flush, whatever the frontier.
+    TrustFlushReply,
 }
 
 impl Bug {
@@ -44,6 +48,8 @@ impl Bug {
         Self::NoWipe,
         Self::NoReadValidation,
         Self::LengthBeforeSync,
+        Self::TrustWriteCompletion,
+        Self::TrustFlushReply,
     ];
 }
 

@@ -31,6 +31,7 @@ impl Op<'_> {
                 let mut batch = self.buffer(bulk_role(len))?;
                 gather(parts, start, &mut batch.bytes_mut()[..len]);
                 batch.push(Verb::Write { remote: offset, local: 0, len });
+                session.confirm_writes(&mut batch);
                 self.run(session, batch).await?;
             }
             offset += len as u64;

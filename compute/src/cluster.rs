@@ -191,7 +191,8 @@ impl Cluster {
         let unknown =
             || ErrorKind::Corrupt.because(format_args!("the tree points to {server}, which is not a member"));
         let address = self.address(server).ok_or_else(unknown)?;
-        Session::open(&self.runtime, &*self.fabric, self.id, server, &address, previous, limit).await
+        let fabric = (&*self.fabric, self.options.fabric.unwrap_or(self.settings.fabric));
+        Session::open(&self.runtime, fabric, self.id, server, &address, previous, limit).await
     }
 
     pub fn keep_alive(&self, session: &Arc<Session>) -> Result<()> {

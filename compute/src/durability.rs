@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_recursion::async_recursion as boxed;
-use farleaf_common::{Durability, ErrorKind, Mark, Result};
+use farleaf_common::{Bug, Durability, ErrorKind, Mark, Result};
 use farleaf_fabric::{Role, Verb};
 use farleaf_layout::{ClientSlot, FRONTIER_ROW_BYTES, FrontierRow, ServerId, Stamp};
 use futures_util::future::try_join_all;
@@ -12,9 +12,23 @@ use crate::op::{Op, persist};
 use crate::session::Session;
 
 impl Op<'_> {
-    /// See [`Session::flush`].
+    /// Makes durable every record that is in the server's memory now, and every one that `session` has posted.
     #[boxed]
-    pub async fn flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
+    pub async fn flush(&self, session: &Session) -> Result<()> {
+        let posted_end = session.posted_end();
+        loop {
+            self.request_flush(session, None).await?;
+            // The request travels on the control connection, and may have overtaken records on the link.
+            if session.frontiers.get(session.client_slot) >= posted_end || Bug::TrustFlushReply.is_on() {
+                return Ok(());
+            }
+            self.pause(&format!("a record to reach the log of {}", session.server)).await?;
+        }
+    }
+
+    /// See [`Session::flush`]. The caller checks the frontier that it needs afterwards.
+    #[boxed]
+    pub async fn request_flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
         let flushed = self.runtime().within(self.limit(), session.flush(enough)).await;
         flushed.ok_or_else(|| self.timed_out(&format_args!("the disk of {}", session.server)))?
     }
@@ -38,7 +52,7 @@ impl Op<'_> {
 
     async fn flush_server(&self, server: ServerId) -> Result<Arc<Session>> {
         let session = self.session(server).await?;
-        self.flush(&session, None).await.map(|()| session)
+        self.flush(&session).await.map(|()| session)
     }
 
     /// Waits until no crash can undo the record of `stamp`, which was seen through `session`.
@@ -59,19 +73,24 @@ impl Op<'_> {
                 return Ok(());
             }
         }
-        // A record is complete before its stamp can be seen anywhere, so a flush covers it.
-        match self.flush(session, Some(stamp)).await {
-            Ok(()) => session.frontiers.advance(stamp.client_slot(), stamp.position() + 8),
-            // A failed disk flushes nothing, but the frontier table still says what was durable before it failed.
-            Err(error) if error.kind() == ErrorKind::Storage => {
-                self.read_frontier_row(session, stamp.client_slot()).await?;
-                if !session.frontiers.covers(stamp) {
-                    return Err(error);
+        // A flush takes in only the records that the server's CPU can see, so its reply proves nothing about this
+        // one. Only a frontier past the stamp does. The reply carries this session's frontier and no other.
+        loop {
+            match self.request_flush(session, Some(stamp)).await {
+                Ok(()) if Bug::TrustFlushReply.is_on() => return Ok(()),
+                Ok(()) if session.frontiers.covers(stamp) => return Ok(()),
+                Err(error) if error.kind() != ErrorKind::Storage => return Err(error),
+                // A failed disk flushes nothing, but the frontier table still says what was durable before it failed.
+                flushed => {
+                    self.read_frontier_row(session, stamp.client_slot()).await?;
+                    if session.frontiers.covers(stamp) {
+                        return Ok(());
+                    }
+                    flushed?;
                 }
             }
-            Err(error) => return Err(error),
+            self.pause(&format!("a record to reach the log of {}", session.server)).await?;
         }
-        Ok(())
     }
 
     /// In `sync` mode, waits until what a caller is about to be told is durable.

@@ -249,7 +249,7 @@ impl<'a> Op<'a> {
         while !session.has_room(bytes) {
             Mark::RingFull.hit();
             self.expect_time(&"room in the log")?;
-            self.flush(session, None).await?;
+            self.request_flush(session, None).await?;
         }
         Ok(())
     }

@@ -57,7 +57,7 @@ impl Cut {
             session.caller.call(OpenSnapshot(epoch), op.limit()).await?;
             session.usage.lock().newest_snapshot = epoch;
             // No crash can now take a leaf back to before the cut.
-            op.flush(session, None).await
+            op.flush(session).await
         };
         try_join_all(cut.sessions.iter().map(open).collect::<Vec<_>>()).await?;
         Ok(cut)

@@ -148,7 +148,7 @@ impl<'a> Op<'a> {
     async fn quiesce(&self, Tenancy { session, .. }: &Tenancy) -> Result<()> {
         self.read_frontier_row(session, session.client_slot).await?;
         if self.cluster.settings.durability != Durability::None && session.has_unflushed() {
-            self.flush(session, None).await?;
+            self.flush(session).await?;
         }
         Ok(())
     }

@@ -111,7 +111,7 @@ impl Op<'_> {
     async fn publish(&self, objects: &mut [Written<'_>]) -> Result<Vec<bool>> {
         for place in objects.iter().flat_map(|object| &object.place) {
             if self.is_logged() && place.session().has_unflushed() {
-                self.flush(place.session(), None).await?;
+                self.flush(place.session()).await?;
             }
         }
         loop {

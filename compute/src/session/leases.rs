@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use farleaf_common::protocol::memserver::{GiveBack, Lease};
-use farleaf_common::{ErrorKind, Result};
+use farleaf_common::{Deadline, ErrorKind, Result};
 use farleaf_layout::{Band, NODE_BYTES, Pool};
 
 use tokio::sync::oneshot;
@@ -165,6 +165,22 @@ impl Session {
     }
 
     pub async fn give_back(&self, ranges: Vec<Range<u64>>, limit: Duration) -> Result<()> {
-        if ranges.is_empty() { Ok(()) } else { self.caller.call(GiveBack(ranges), limit).await }
+        if ranges.is_empty() {
+            return Ok(());
+        }
+        // A cancelled write may still be on its way to these ranges, and a control message can overtake it. It must
+        // be in memory before the server lends them to another client. If the link closes instead, the server
+        // fences it and takes all its leases back.
+        let (posted, patience) = (self.link.progress().posted, Deadline::new(Duration::MAX));
+        let outstanding_batches = async {
+            while self.link.progress().completed < posted {
+                patience.pause(&*self.runtime).await;
+            }
+        };
+        if self.runtime.within(limit, outstanding_batches).await.is_none() || self.is_closed() {
+            self.close();
+            return Err(ErrorKind::Unavailable.because(format_args!("lost the link to {}", self.server)));
+        }
+        self.caller.call(GiveBack(ranges), limit).await
     }
 }

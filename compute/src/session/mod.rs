@@ -14,8 +14,8 @@ use std::time::Duration;
 use arc_swap::ArcSwapOption;
 use farleaf_common::protocol::memserver::{Heartbeat, HeartbeatReply, Hello, SessionId, Usage, Welcome};
 use farleaf_common::rpc::Caller;
-use farleaf_common::{Error, ErrorKind, Result, Runtime, net};
-use farleaf_fabric::{Fabric, Link, LinkError};
+use farleaf_common::{Bug, Error, ErrorKind, FabricKind, Result, Runtime, net};
+use farleaf_fabric::{Batch, Fabric, Link, LinkError, Verb};
 use farleaf_layout::{ClientSlot, LockToken, ServerId, ServerMap, mix};
 use parking_lot::Mutex;
 
@@ -38,6 +38,8 @@ pub struct Session {
     read_only: ArcSwapOption<Error>,
     /// Whether that is set, for the hot path.
     is_read_only: AtomicBool,
+    /// Whether a WRITE on this link can complete before its bytes are in the server's memory.
+    writes_complete_early: bool,
     nonce: u64,
     /// Numbers this session's locks and generations.
     counter: AtomicU64,
@@ -51,7 +53,7 @@ pub struct Session {
 impl Session {
     pub async fn open(
         runtime: &Arc<dyn Runtime>,
-        fabric: &dyn Fabric,
+        (fabric, fabric_kind): (&dyn Fabric, FabricKind),
         cluster: u64,
         server: ServerId,
         address: &str,
@@ -80,6 +82,7 @@ impl Session {
             runtime: runtime.clone(),
             is_read_only: AtomicBool::new(read_only.is_some()),
             read_only: ArcSwapOption::from_pointee(read_only),
+            writes_complete_early: fabric_kind == FabricKind::Verbs,
             nonce,
             counter: AtomicU64::new(0),
             posting: Mutex::new(()),
@@ -117,6 +120,19 @@ impl Session {
     pub fn broken(&self, error: &LinkError, kind: ErrorKind) -> Error {
         self.close();
         kind.because(format_args!("lost the connection to {}: {error}", self.caller.peer()))
+    }
+
+    /// Makes the completion of `batch`, a batch of WRITEs, prove that they are in the server's memory.
+    ///
+    /// An RDMA NIC acknowledges a WRITE when it has received it. The server's CPU and other clients may go on
+    /// reading the old bytes, until a later READ on the same queue pair returns. So on `verbs` the batch ends by
+    /// reading its first word back, in the same round trip. On `shm` and `tcp` a completion is proof already.
+    #[inline]
+    pub fn confirm_writes(&self, batch: &mut Batch) {
+        if self.writes_complete_early && !Bug::TrustWriteCompletion.is_on() && !Bug::TrustFlushReply.is_on() {
+            let (remote, local, _) = batch.verbs()[0].span();
+            batch.push(Verb::Read { remote, local, len: 8 });
+        }
     }
 
     /// Fails if the server's disk has.

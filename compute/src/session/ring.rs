@@ -13,8 +13,13 @@ use super::Session;
 impl Session {
     /// Whether this session has posted records that it does not know to be durable.
     pub fn has_unflushed(&self) -> bool {
+        self.posted_end() > self.frontiers.get(self.client_slot)
+    }
+
+    /// The position in the log ring just past the last record that this session has posted.
+    pub fn posted_end(&self) -> u64 {
         let _posting = self.posting.lock();
-        self.position.load(Relaxed) > self.frontiers.get(self.client_slot)
+        self.position.load(Relaxed)
     }
 
     #[inline]
@@ -54,6 +59,7 @@ impl Session {
         let len = record.finish(self.nonce);
         assert!(len <= bytes_max, "a record of {len} bytes outgrew its bound of {bytes_max}");
         self.add_verbs(&mut batch, position, len);
+        self.confirm_writes(&mut batch);
         let next = position + len as u64;
         self.position.store(next, Relaxed);
         // The server would drain by itself, but this is how the session hears of the new room in time.

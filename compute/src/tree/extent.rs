@@ -79,7 +79,7 @@ impl Op<'_> {
         // The wait for the bytes belongs here, and not under the leaf's lock.
         if self.cluster.settings.durability != Durability::None && value.len() > CHUNK_BYTES {
             for session in staged.sessions().into_iter().filter(|session| session.server != home.server) {
-                self.flush(session, None).await?;
+                self.flush(session).await?;
             }
         }
         Ok(staged)

@@ -63,7 +63,7 @@ impl Op<'_> {
             self.deadline.renew();
         }
         for session in &sessions {
-            self.flush(session, None).await?;
+            self.flush(session).await?;
         }
         self.cluster.coordinator.call(ForgetTree(tree), self.limit()).await.map(|()| freed)
     }

@@ -175,7 +175,7 @@ impl Op<'_> {
     ) -> Result<()> {
         self.deadline.renew();
         for session in sessions {
-            self.flush(session, None).await?;
+            self.flush(session).await?;
         }
         if self.all_sessions().await?.len() > sessions.len() {
             return Err(ErrorKind::Unavailable.because("a memory server joined during the sweep"));
