@@ -32,6 +32,12 @@ pub enum Bug {
     TrustWriteCompletion,
     /// As [`Self::TrustWriteCompletion`], and a record counts as durable after any flush, whatever the frontier.
     TrustFlushReply,
+    /// A key gets a new deadline although the old one has passed by the time its leaf is locked.
+    ExtendExpiredKey,
+    /// A reader reports a key as expired without waiting for a writer that may be extending its deadline.
+    ExpireBesideWriter,
+    /// A transaction writes a key that it read as live, although the key has expired since.
+    CommitPastDeadline,
 }
 
 impl Bug {
@@ -50,6 +56,9 @@ impl Bug {
         Self::LengthBeforeSync,
         Self::TrustWriteCompletion,
         Self::TrustFlushReply,
+        Self::ExtendExpiredKey,
+        Self::ExpireBesideWriter,
+        Self::CommitPastDeadline,
     ];
 }
 

@@ -69,14 +69,33 @@ impl Op<'_> {
         }
     }
 
-    /// The entry of `key` once it is no intent, and may be told to a caller.
-    pub async fn settled(&self, key: &[u8]) -> Result<Seen> {
+    /// The entry of `key` once it is no intent, and may be told to a caller. If it has a deadline, this also
+    /// returns the time by which to judge that. A later reading of the clock must not be used to say "expired".
+    ///
+    /// A writer judges a deadline under the leaf's lock, but readers take no lock. So a writer that found the key
+    /// live may still be about to extend it when a reader finds it expired. The reader therefore waits for the
+    /// lock's holder, and reads again. If the entry is unchanged, every later writer finds it expired too.
+    pub async fn settled(&self, key: &[u8]) -> Result<(Seen, Option<u64>)> {
+        let mut found_expired = None;
         loop {
             let seen = self.lookup(key).await?;
-            match seen.stored().filter(|stored| stored.form.is_intent()) {
-                Some(intent) => self.resolve(key, intent).await?,
-                None => return self.await_safe_to_tell(&seen.image.session, seen.stamp).await.map(|()| seen),
+            if let Some(intent) = seen.stored().filter(|stored| stored.form.is_intent()) {
+                self.resolve(key, intent).await?;
+                continue;
             }
+            let expires_ms = seen.stored().and_then(Value::parse).and_then(|value| value.expires_ms);
+            let now_ms = expires_ms.map(|_| self.runtime().wall_ms());
+            // The leaf counts too: if a split has moved the entry, another lock guards it.
+            let (session, entry) = (&seen.image.session, Some((seen.image.node, seen.version())));
+            if !self.is_past(expires_ms, now_ms) || found_expired == entry || Bug::ExpireBesideWriter.is_on()
+            {
+                return self.await_safe_to_tell(session, seen.stamp).await.map(|()| (seen, now_ms));
+            }
+            if found_expired.is_some() {
+                self.expect_time(&"other writers of the same key")?;
+            }
+            self.outwait_lock_holder(session, seen.image.node).await?;
+            found_expired = entry;
         }
     }
 
@@ -119,9 +138,9 @@ impl Op<'_> {
         self.check_key(key)?;
         out.clear();
         loop {
-            let seen = persist!(self, self.settled(key).await)?;
+            let (seen, now_ms) = persist!(self, self.settled(key).await)?;
             let Some(stored) = seen.stored() else { return Ok((None, seen)) };
-            match self.load(key, stored, None, out).await {
+            match self.load(key, stored, now_ms, out).await {
                 Ok(Loaded::Found(attributes)) => return Ok((Some(attributes), seen)),
                 Ok(Loaded::Expired) => return Ok((None, seen)),
                 Ok(Loaded::Overwritten) => self.pause(&"a large value to pass its checksum").await?,
@@ -154,12 +173,13 @@ impl Op<'_> {
     #[boxed]
     pub async fn summarize(&self, key: &[u8]) -> Result<Observed<Summary>> {
         self.check_key(key)?;
-        let seen = persist!(self, self.settled(key).await)?;
-        let item = self.summary(key, seen.stored(), None)?;
+        let (seen, now_ms) = persist!(self, self.settled(key).await)?;
+        let item = self.summary(key, seen.stored(), now_ms)?;
         Ok(Observed { item, version: seen.version(), stored: seen.stored().map(StoredBuf::from) })
     }
 
-    /// Gives the value `old` another deadline, if the key still holds it. Its pieces stay where they are.
+    /// Gives the value `old` another deadline, if the key still holds it and it has not expired by the time its
+    /// leaf is locked. Its pieces stay where they are.
     #[boxed]
     pub async fn set_deadline(
         &self,
@@ -168,10 +188,12 @@ impl Op<'_> {
         expires_ms: Option<u64>,
     ) -> Result<Verdict> {
         let new = Value { expires_ms, ..self.parse_value(key, old.get())? }.encode();
-        persist!(
-            self,
-            self.write_past_intents(Change::swap(key, Some(old.get()), Some(new.get())), None).await
-        )
+        let condition = match Bug::ExtendExpiredKey.is_on() {
+            true => Condition::Exactly(Some(old.get())),
+            false => Condition::Live(old.get()),
+        };
+        let change = Change { key, condition, effect: Effect::Store(Some(new.get())) };
+        persist!(self, self.write_past_intents(change, None).await)
     }
 
     #[inline]

@@ -5,6 +5,7 @@ mod atomicity;
 mod client;
 mod differential;
 mod expiry;
+mod expiry_races;
 mod format;
 mod generator;
 mod limits;

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 use std::thread;
+use std::time::UNIX_EPOCH;
 
-use farleaf::{Bucket, Client, Durability, ErrorKind, Meter, Result, Transaction};
+use farleaf::{Attributes, Bucket, Client, Durability, ErrorKind, Item, Meter, Result, Transaction};
 use farleaf_testkit::Setup;
 
 use crate::support::*;
@@ -228,4 +229,24 @@ fn a_large_transaction_commits_and_one_past_the_limits_is_refused() {
         transaction.put(&client, "large", vec![0; 512 << 20]).unwrap_err().kind(),
         ErrorKind::InvalidInput
     );
+}
+
+#[test]
+fn a_transaction_cannot_write_back_a_key_that_expired_after_it_was_read() {
+    on_each_layout(|pair| {
+        // The deadline is put further off until the read comes before it.
+        let read_while_live = |tenths: u64| {
+            let expires_ms = UNIX_EPOCH.elapsed().unwrap().as_millis() as u64 + 100 * tenths;
+            let item = Item { value: &b"10"[..], attributes: Attributes::new(0, Some(expires_ms)) };
+            pair.x.put_item("x", item).unwrap();
+            let mut transaction = pair.client.transaction();
+            transaction.get(&pair.x, "x").unwrap().map(|_| transaction)
+        };
+        let mut transaction = (1..).find_map(read_while_live).unwrap();
+        eventually("the key has expired", || pair.x.get("x").unwrap().is_none());
+        assert_eq!(pair.read(&mut transaction).unwrap(), [10, 10], "its first answer stands");
+        pair.write(&mut transaction, [11, 11]).unwrap();
+        assert_conflicts(transaction);
+        assert_eq!(pair.x.get("x").unwrap(), None);
+    });
 }

@@ -6,7 +6,7 @@ use std::ops::Bound;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, Error, ErrorKind, Result};
-use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId};
+use farleaf_layout::{Address, NodeRef, Stored, StoredBuf, TreeId, Value};
 use futures_util::future::try_join_all;
 
 use super::Bucket;
@@ -56,13 +56,20 @@ impl Transaction {
         if let Some(written) = self.draft.writes.get(&key) {
             return Ok(unexpired(op, written).cloned());
         }
-        if let Some((stored, _)) = self.draft.reads.keys.get(&key) {
-            return load(op, &key.1, stored.as_ref().map(StoredBuf::get)).await;
+        if !self.draft.reads.keys.contains_key(&key) {
+            self.expect_room_to_read()?;
+            let observed = op.begin(Operation::Get).end(op.observe(&key.1).await)?;
+            let reads = &mut self.draft.reads;
+            observed.item.iter().for_each(|item| reads.note_live(key.0, &key.1, item.attributes));
+            // If a range of this transaction has found the key live, that answer stands.
+            if observed.item.is_some() || reads.last_live_ms(&key).is_none() {
+                reads.keys.insert(key, (observed.stored, observed.version));
+                return Ok(observed.item);
+            }
+            reads.keys.insert(key.clone(), (observed.stored, observed.version));
         }
-        self.expect_room_to_read()?;
-        let observed = op.begin(Operation::Get).end(op.observe(&key.1).await)?;
-        self.draft.reads.keys.insert(key, (observed.stored, observed.version));
-        Ok(observed.item)
+        let reads = &self.draft.reads;
+        load(op, &key.1, reads.keys[&key].0.as_ref().map(StoredBuf::get), reads.last_live_ms(&key)).await
     }
 
     /// The length and attributes of the value of `key`.
@@ -73,10 +80,12 @@ impl Transaction {
     ) -> Result<Option<Summary>> {
         self.prefetch(bucket, &[key.as_ref()]).await?;
         let (key, deadline) = ((bucket.tree, key.as_ref().to_vec()), self.owner.deadline());
-        let op = self.owner.op(&deadline);
+        let (op, reads) = (self.owner.op(&deadline), &self.draft.reads);
         match self.draft.writes.get(&key) {
             Some(written) => Ok(unexpired(op, written).map(Summary::of)),
-            None => op.summary(&key.1, self.draft.reads.keys[&key].0.as_ref().map(StoredBuf::get), None),
+            None => {
+                op.summary(&key.1, reads.keys[&key].0.as_ref().map(StoredBuf::get), reads.last_live_ms(&key))
+            }
         }
     }
 
@@ -92,6 +101,7 @@ impl Transaction {
             let reads: Vec<_> = unread.iter().map(|(_, key)| op.summarize(key)).collect();
             for (observed, key) in try_join_all(reads).await?.into_iter().zip(unread) {
                 self.expect_room_to_read()?;
+                observed.item.inspect(|found| self.draft.reads.note_live(key.0, &key.1, found.attributes));
                 self.draft.reads.keys.insert(key, (observed.stored, observed.version));
             }
         }
@@ -218,11 +228,14 @@ impl Transaction {
             let written = own.next_if(|(key, _)| is_first(key));
             let Some(key) = written.map(|(key, _)| key.to_vec()).or(stored_key.clone()) else { break };
             let is_stored = stored_key.as_ref() == Some(&key);
-            let stored = if is_stored { settle(op, &key, cursor.entry().stored).await? } else { None };
+            let (stored, now_ms) =
+                if is_stored { settle(op, &key, cursor.entry().stored).await? } else { (None, None) };
+            let now_ms =
+                now_ms.and_then(|_| self.draft.reads.last_live_ms(&(op.tree, key.clone()))).or(now_ms);
             let stored = stored.as_ref().map(StoredBuf::get);
             let summary = match written {
                 Some((_, item)) => unexpired(op, item).map(Summary::of),
-                None => op.summary(&key, stored, None)?,
+                None => op.summary(&key, stored, now_ms)?,
             };
             if let Some(summary) =
                 summary.filter(|found| with_collections || !found.attributes.is_collection())
@@ -234,9 +247,12 @@ impl Transaction {
                 let value = match written {
                     _ if !with_values => Some(Vec::new()),
                     Some((_, item)) => item.as_ref().map(|item| item.value.clone()),
-                    None => load(op, &key, stored).await?.map(|item| item.value),
+                    None => load(op, &key, stored, now_ms).await?.map(|item| item.value),
                 };
                 read.add(&key, stored);
+                if written.is_none() {
+                    self.draft.reads.note_live(op.tree, &key, summary.attributes);
+                }
                 pairs.extend(value.map(|value| Row { key, summary, value }));
             } else {
                 read.add(&key, stored);
@@ -321,18 +337,27 @@ fn own_writes<'w>(
         .map(|((_, key), item)| (&key[..], item))
 }
 
-async fn settle(op: Op<'_>, key: &[u8], stored: Stored<'_>) -> Result<Option<StoredBuf>> {
-    if stored.form.is_intent() {
-        Ok(persist!(op, op.settled(key).await)?.stored().map(StoredBuf::from))
+/// [`Op::settled`] for an entry that a scan has read. Only an intent or an expired value is read again.
+async fn settle(op: Op<'_>, key: &[u8], stored: Stored<'_>) -> Result<(Option<StoredBuf>, Option<u64>)> {
+    let expires_ms = Value::parse(stored).and_then(|value| value.expires_ms);
+    let now_ms = expires_ms.map(|_| op.runtime().wall_ms());
+    if stored.form.is_intent() || op.is_past(expires_ms, now_ms) {
+        let (seen, now_ms) = persist!(op, op.settled(key).await)?;
+        Ok((seen.stored().map(StoredBuf::from), now_ms))
     } else {
-        Ok(Some(stored.into()))
+        Ok((Some(stored.into()), now_ms))
     }
 }
 
 #[boxed]
-async fn load<'c>(op: Op<'c>, key: &'c [u8], stored: Option<Stored<'c>>) -> Result<Option<Item>> {
+async fn load<'c>(
+    op: Op<'c>,
+    key: &'c [u8],
+    stored: Option<Stored<'c>>,
+    now_ms: Option<u64>,
+) -> Result<Option<Item>> {
     let (Some(stored), mut value) = (stored, Vec::new()) else { return Ok(None) };
-    match persist!(op, op.load(key, stored, None, &mut value).await)? {
+    match persist!(op, op.load(key, stored, now_ms, &mut value).await)? {
         Loaded::Found(attributes) => Ok(Some(Item { value, attributes })),
         Loaded::Expired => Ok(None),
         Loaded::Overwritten => Err(conflict("a key that it read has changed")),

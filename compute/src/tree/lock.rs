@@ -131,6 +131,25 @@ impl<'a> Op<'a> {
         }
     }
 
+    /// Waits until whoever holds the lock of `node` now has released it, and so has all its changes in place.
+    /// It does not take the lock, and does not wait for later holders.
+    #[boxed]
+    pub async fn outwait_lock_holder(&self, session: &Session, node: NodeRef) -> Result<()> {
+        let holder = self.read_lock_word(session, node).await?;
+        let mut current = holder;
+        while current != 0 && current == holder {
+            self.pause_for_lock(node).await?;
+            current = self.read_lock_word(session, node).await?;
+        }
+        Ok(())
+    }
+
+    async fn read_lock_word(&self, session: &Session, node: NodeRef) -> Result<u64> {
+        let mut batch = self.buffer(Role::Verify)?;
+        batch.push(Verb::Read { remote: session.map.lock(node.offset()), local: 0, len: 8 });
+        Ok(word_at(self.run(session, batch).await?.bytes(), 0))
+    }
+
     #[boxed]
     pub(super) async fn pause_for_lock(&self, node: NodeRef) -> Result<()> {
         Mark::LockBusy.hit();
@@ -149,9 +168,7 @@ impl<'a> Op<'a> {
             return Ok(());
         }
         let session = self.session(node.server()).await?;
-        let mut batch = self.buffer(Role::Verify)?;
-        batch.push(Verb::Read { remote: session.map.lock(node.offset()), local: 0, len: 8 });
-        let holder = LockToken::from_word(word_at(self.run(&session, batch).await?.bytes(), 0));
+        let holder = LockToken::from_word(self.read_lock_word(&session, node).await?);
         let row = match holder {
             Some(holder) => self.read_frontier_row(&session, holder.client_slot()).await?,
             None => None,

@@ -107,11 +107,13 @@ impl Draft {
             } else {
                 Effect::Keep
             };
-            changes.push(Change {
-                key: &key.1,
-                condition: read.map_or(Condition::Settled, Condition::Exactly),
-                effect,
-            });
+            let must_be_live = self.writes.contains_key(key) && self.reads.write_deadline(key).is_some();
+            let condition = match read {
+                Some(Some(stored)) if must_be_live => Condition::Live(stored),
+                Some(stored) => Condition::Exactly(stored),
+                None => Condition::Settled,
+            };
+            changes.push(Change { key: &key.1, condition, effect });
         }
         loop {
             let Some((verdicts, outcome)) = op.write_atomically(&changes).await? else { return Ok(false) };
@@ -120,7 +122,7 @@ impl Draft {
                 Some((Verdict::Refused(Some(found)), change)) if found.get().form.is_intent() => {
                     op.resolve(change.key, found.get()).await?
                 }
-                Some(_) => return Err(conflict("a key that it read has changed")),
+                Some(_) => return Err(conflict("a key that it read has changed or expired")),
             }
         }
     }
@@ -143,10 +145,18 @@ impl Draft {
             op.deadline.renew();
         }
         await_all_durable(op, &outcomes).await?;
-        if self.reads.ranges.is_empty() && self.reads.keys.keys().all(|key| self.writes.contains_key(key)) {
+        let expires_ms = self.writes.keys().filter_map(|key| self.reads.write_deadline(key)).min();
+        let has_only_intents =
+            self.reads.ranges.is_empty() && self.reads.keys.keys().all(|key| self.writes.contains_key(key));
+        if has_only_intents && expires_ms.is_none() {
             return Ok(None);
         }
         let era = op.on_statuses().era_of(&id.0).await?;
+        // If the written keys are live now, no reader has seen one expire, and from here on readers meet the intents
+        // and wait. A later snapshot would not wait, and could see one expire, so the era matters here too.
+        if op.is_past(expires_ms, None) {
+            return Err(conflict("a key that it read has expired"));
+        }
         self.reads.validate(op, &self.writes, Some(id)).await.map(|()| Some(era))
     }
 

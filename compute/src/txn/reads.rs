@@ -11,9 +11,9 @@ use farleaf_layout::{Stored, StoredBuf, TransactionId, checksum};
 use futures_util::future::try_join_all;
 
 use super::{Key, Writes, conflict, intent};
-use crate::KeyRange;
 use crate::op::{Op, persist};
 use crate::tree::{Cursor, Version};
+use crate::{Attributes, KeyRange};
 
 const PASSES_MAX: usize = 8;
 const READS_IN_FLIGHT: usize = 64;
@@ -22,6 +22,10 @@ const READS_IN_FLIGHT: usize = 64;
 pub struct Reads {
     pub keys: BTreeMap<Key, (Option<StoredBuf>, Version)>,
     pub ranges: Vec<RangeRead>,
+    /// The deadlines of the keys that were read as live, alone or in a range. Such a key stays live for the rest
+    /// of the transaction. To write it, the transaction must commit before that deadline, or it could bring back a
+    /// key that others have seen expire.
+    pub deadlines: BTreeMap<Key, u64>,
 }
 
 pub struct RangeRead {
@@ -60,6 +64,23 @@ fn beneath<'s>(
 }
 
 impl Reads {
+    /// Notes that `key` was read as live, with these attributes.
+    pub fn note_live(&mut self, tree: TreeRef, key: &[u8], attributes: Attributes) {
+        if let Some(expires_ms) = attributes.expires_ms {
+            self.deadlines.entry((tree, key.to_vec())).or_insert(expires_ms);
+        }
+    }
+
+    /// If `key` was read as live with a deadline: a time by which to judge it again, so that it still is.
+    pub fn last_live_ms(&self, key: &Key) -> Option<u64> {
+        self.deadlines.get(key).map(|expires_ms| expires_ms - 1)
+    }
+
+    /// The deadline before which `key` must be written, if it was read as live with one.
+    pub fn write_deadline(&self, key: &Key) -> Option<u64> {
+        self.deadlines.get(key).copied().filter(|_| !Bug::CommitPastDeadline.is_on())
+    }
+
     /// Checks all that was read and is not among `writes`, whose intents vouch for themselves.
     pub async fn validate(&self, op: Op<'_>, writes: &Writes, own: Option<TransactionId>) -> Result<()> {
         let keys: Vec<_> = self.keys.iter().filter(|(key, _)| !writes.contains_key(key)).collect();

@@ -158,14 +158,14 @@ async fn read<'c>(
     op.check_key(key)?;
     out.clear();
     loop {
-        let seen = persist!(op, op.settled(key).await)?;
-        let Some((stored, summary)) = seen.stored().zip(op.summary(key, seen.stored(), None)?) else {
+        let (seen, now_ms) = persist!(op, op.settled(key).await)?;
+        let Some((stored, summary)) = seen.stored().zip(op.summary(key, seen.stored(), now_ms)?) else {
             return Ok(Ok((None, seen)));
         };
         if reserve(summary.len).is_err() {
             return Ok(Err(NoRoom));
         }
-        match op.load(key, stored, None, out).await {
+        match op.load(key, stored, now_ms, out).await {
             Ok(Loaded::Found(attributes)) => return Ok(Ok((Some(attributes), seen))),
             Ok(Loaded::Expired) => return Ok(Ok((None, seen))),
             Ok(Loaded::Overwritten) => op.pause(&"a large value to pass its checksum").await?,
