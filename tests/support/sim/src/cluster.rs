@@ -12,13 +12,14 @@ use tokio::sync::oneshot;
 
 use crate::disk::{Drive, Trouble};
 use crate::history::History;
+use crate::runtime::WallClock;
 use crate::world::clock::{self, MILLI, Nanos};
 use crate::world::dice;
 use crate::world::executor::{self, sleep, spawn};
 use crate::world::notes::{self, require, trace};
 use crate::world::process::Process;
 use crate::world::tripwire::{self, Point};
-use crate::{Blow, ClientPlan, Plan, fabric, network, runtime};
+use crate::{Blow, ClientPlan, Manner, Plan, fabric, network, runtime};
 
 pub const COORDINATOR: &str = "coordinator";
 
@@ -103,12 +104,17 @@ impl Cluster {
             .collect()
     }
 
-    pub async fn connect(&self, process: Process, plan: ClientPlan) -> Result<Client> {
+    pub async fn connect(&self, process: Process, plan: ClientPlan) -> Result<(Client, WallClock)> {
         let mut options = farleaf_compute::Options::new(COORDINATOR);
         (options.cache_bytes, options.timeout) = (plan.cache_bytes, plan.timeout);
-        (options.fabric, options.gathers_on_shm) = (Some(FabricKind::Shm), plan.gathers);
-        Client::connect_with(runtime::of(process, self.plan.skew), options, |_| Ok(fabric::client(process)))
-            .await
+        options.gathers_on_shm = plan.gathers;
+        options.fabric = Some(match self.plan.manner {
+            Manner::Verbs => FabricKind::Verbs,
+            Manner::Shm => FabricKind::Shm,
+        });
+        let wall_clock = WallClock::with_skew(self.plan.skew);
+        let runtime = runtime::of(process, wall_clock);
+        Ok((Client::connect_with(runtime, options, |_| Ok(fabric::client(process))).await?, wall_clock))
     }
 
     async fn supervise(self: Rc<Self>, machine: Rc<Machine>) {
@@ -157,7 +163,7 @@ impl Cluster {
 
     async fn serve(&self, machine: &Machine, process: Process) -> Result<()> {
         let (plan, disk) = (&self.plan, Some(machine.drive.mount(process)));
-        let runtime = runtime::of(process, plan.skew);
+        let runtime = runtime::of(process, WallClock::with_skew(plan.skew));
         let Some(index) = machine.memserver else {
             let coordinator =
                 Coordinator::start(runtime, plan.settings, disk, plan.coordinator_checkpoint_bytes).await?;

@@ -38,7 +38,8 @@ pub async fn as_operator(workload: &Rc<Workload>, main: impl AsyncFnOnce(&Actor)
         let cluster = &workload.cluster;
         let connect =
             async || cluster.connect(process, ClientPlan::plain(cluster.plan.settings.lease * 2)).await.ok();
-        let actor = Actor::new(&workload, process, insist(&workload, "connect", connect).await);
+        let (client, wall_clock) = insist(&workload, "connect", connect).await;
+        let actor = Actor::new(&workload, process, client, wall_clock);
         main(&actor).await;
         let _ = actor.client.close().await;
     })
@@ -75,6 +76,7 @@ async fn inspect(workload: &Workload, actor: &Actor) {
     let objects = insist(workload, "retrieve the objects", async || actor.retrieve_all_objects().await).await;
     let report = tidy(workload, actor, objects).await;
     if workload.cluster.plan.ends_empty {
+        insist(workload, "drop a bucket", async || actor.drop_deadline_bucket().await).await;
         insist(workload, "close the accounts", async || actor.close_accounts().await).await;
         let buckets = workload.live_buckets();
         for spot in buckets.into_iter().flat_map(|bucket| workload.keys.plain_spots(bucket)) {
@@ -126,7 +128,7 @@ async fn lose_a_server(workload: &Rc<Workload>) {
     wait_for(|| cluster.is_up()).await;
     live(process, async move {
         let uncached = ClientPlan { cache_bytes: 0, ..ClientPlan::plain(cluster.plan.settings.lease) };
-        match cluster.connect(process, uncached).await {
+        match cluster.connect(process, uncached).await.map(|(client, _)| client) {
             Err(error) if error.kind() == ErrorKind::DataLost => {}
             other => notes::fail(format!("a server has lost its data, and connecting gives {other:?}")),
         }

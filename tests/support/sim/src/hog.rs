@@ -11,7 +11,7 @@ use farleaf_fabric::Dialing;
 use farleaf_layout::{Band, NODE_BYTES, Pool, REGION_BYTES, ServerId};
 
 use crate::cluster::COORDINATOR;
-use crate::runtime;
+use crate::runtime::{self, WallClock};
 use crate::world::process::Process;
 
 const LIMIT: Duration = Duration::from_secs(1);
@@ -19,7 +19,7 @@ const LIMIT: Duration = Duration::from_secs(1);
 /// Takes every free place for a leaf, on the server at address `only` or on all. It sends no heartbeats, so
 /// it has them until it dies or its leases run out.
 pub async fn hog(process: Process, only: Option<String>) -> Result<()> {
-    let runtime = runtime::of(process, 0);
+    let runtime = runtime::of(process, WallClock::with_skew(0));
     let cluster =
         CoordinatorClient::new(runtime.clone(), COORDINATOR.to_owned()).call(Describe, LIMIT).await?;
     let (pool, min_bytes) = (Pool::Nodes(Band::Leaf), NODE_BYTES as u64);

@@ -131,11 +131,15 @@ impl Plan {
         }
     }
 
+    /// Whether the clients make calls of this kind.
+    pub(crate) fn has_calls_of(&self, kind: Kind) -> bool {
+        self.mix.iter().any(|&(other, weight)| other == kind && weight > 0)
+    }
+
     /// Whether large values or objects can have nowhere to go. Each kind takes whole regions, and a region
     /// that objects have left stays theirs for a while.
     pub(crate) fn can_fill_up(&self) -> bool {
-        let regions_needed =
-            if self.mix.iter().any(|&(kind, weight)| kind == Kind::Object && weight > 0) { 4 } else { 2 };
+        let regions_needed = if self.has_calls_of(Kind::Object) { 4 } else { 2 };
         let mut founders = self.memservers.iter().take(self.settings.founders);
         self.faults.contains(&Fault::Squeeze)
             || founders.all(|server| server.memory_bytes < regions_needed * REGION_BYTES)
@@ -159,6 +163,8 @@ fn weather(lease: u64) -> Weather {
         tear: pick(&[0.02, 0.2, 0.6]),
         pause: pick(&[0.05, 0.3, 0.8]),
         overtake: pick(&[0.0, 0.3, 0.8]),
+        late_write: pick(&[0.0, 0.1, 0.6]),
+        links_share_write_order: chance(0.5),
         preempt: pick(&[0.0, 0.02, 0.2]),
         stall: pick(&[0.0, 0.001, 0.01]),
         stall_max: pick(&[200 * MICRO, 2 * MILLI, lease / 3]),

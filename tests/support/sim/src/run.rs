@@ -18,7 +18,7 @@ use crate::world::executor::{self, sleep, wait_for};
 use crate::world::notes::{self, Notes, Tally, trace};
 use crate::world::process::{self, Process};
 use crate::world::{clock, dice};
-use crate::{ClientPlan, Plan, Weather, fabric, network};
+use crate::{ClientPlan, Kind, Plan, Weather, fabric, network};
 
 /// Far more than sound runs need.
 const TURNS_PER_OPERATION_MAX: u64 = 10_000;
@@ -105,6 +105,9 @@ async fn scenario(cluster: Rc<Cluster>) {
     let shared = workload.clone();
     as_operator(&workload, async move |actor| {
         insist(&shared, "create a bucket", async || actor.create_second_bucket().await).await;
+        if shared.cluster.plan.has_calls_of(Kind::Deadline) {
+            insist(&shared, "create a bucket", async || actor.create_deadline_bucket().await).await;
+        }
     })
     .await;
 
@@ -148,13 +151,13 @@ async fn client(
     is_calm: Rc<Cell<bool>>,
     has_left: Rc<Cell<bool>>,
 ) {
-    let client = match workload.cluster.connect(process, plan).await {
-        Ok(client) if plan.never_cancels => client.never_cancelled(),
-        Ok(client) => client,
+    let (client, wall_clock) = match workload.cluster.connect(process, plan).await {
+        Ok((client, wall_clock)) if plan.never_cancels => (client.never_cancelled(), wall_clock),
+        Ok(connected) => connected,
         Err(error) if error.is_retryable() => return,
         Err(error) => return notes::fail(format!("cannot connect: {error:?}")),
     };
-    let actor = Actor::new(&workload, process, client);
+    let actor = Actor::new(&workload, process, client, wall_clock);
     actor.work(plan.workers).await;
     wait_for(|| is_calm.get()).await;
     let spot = workload.keys.pick();

@@ -1,6 +1,7 @@
 //! The fourth fabric: it takes every liberty that `farleaf_fabric` allows the other three.
 
 mod handles;
+mod nic;
 mod pair;
 mod wire;
 

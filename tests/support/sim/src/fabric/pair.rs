@@ -11,13 +11,17 @@ use std::task::{Poll, Waker};
 
 use farleaf_fabric::{Batch, Completion, LinkError, Memory, Posted, Progress, Ticket, Verb};
 
+use super::nic::WriteBuffer;
 use super::wire::{Piece, Wire};
-use crate::world::clock::{self, MICRO, Nanos};
+use crate::world::clock::{self, MICRO, MILLI, Nanos};
 use crate::world::notes::{self, trace};
 use crate::world::process::{Cut, Plane, Process, cut_between};
 use crate::world::tripwire::{self, Point, Scene};
 use crate::world::weather::{Weather, delay};
 use crate::world::{dice, executor};
+
+/// The longest that an acknowledged WRITE stays out of memory. It is longer than a flush takes.
+const LATE_WRITE_MAX: Nanos = 2 * MILLI;
 
 /// Which real fabric to behave like.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +45,7 @@ pub struct Target {
     paused: Cell<Option<usize>>,
     /// A failed CAS that has yet to write the old word back. Verbs wait for it; the CPU does not.
     write_back: Cell<Option<(u64, u64)>>,
+    write_buffer: WriteBuffer,
 }
 
 enum Local {
@@ -54,6 +59,8 @@ struct Flight {
     local: Local,
     pieces_left: usize,
     has_begun: bool,
+    /// Whether the NIC acknowledges its WRITEs before it places them in memory.
+    is_placed_late: bool,
     /// When its completion reaches the client, once every piece has landed.
     returns: Option<Nanos>,
 }
@@ -107,6 +114,7 @@ impl Target {
             is_superseded,
             paused: None.into(),
             write_back: None.into(),
+            write_buffer: WriteBuffer::default(),
         }
     }
 
@@ -146,7 +154,25 @@ impl Target {
         self.write_back.take().inspect(|&(offset, word)| self.memory.store(offset, word));
     }
 
-    fn execute(self: &Rc<Self>, verb: Verb, local: &mut [u8]) {
+    /// Takes in a WRITE of `link`, to be placed in memory later.
+    fn buffer_write(self: &Rc<Self>, link: usize, client: Process, remote: u64, bytes: &[u8]) {
+        if !self.write_buffer.has_writes_ahead_of(link) {
+            let target = self.clone();
+            executor::at(clock::now() + dice::spread(LATE_WRITE_MAX), move || target.place_writes(link));
+        }
+        self.write_buffer.push(link, client, remote, bytes);
+    }
+
+    /// Places the buffered WRITEs that are ahead of the next verb of `link`.
+    fn place_writes(&self, link: usize) {
+        if self.write_buffer.has_writes_ahead_of(link) {
+            self.finish_write_back();
+            self.write_buffer.place(link, &self.memory);
+        }
+    }
+
+    fn execute(self: &Rc<Self>, link: usize, verb: Verb, local: &mut [u8]) {
+        self.place_writes(link);
         self.finish_write_back();
         if let (Verb::CompareSwap { remote, expected, .. }, Manner::Verbs) = (verb, self.manner)
             && let old = self.memory.load(remote)
@@ -186,11 +212,15 @@ impl Pair {
         let arrives = self.wire.0.back().map_or(arrives, |last| last.arrives.max(arrives));
         batch.verbs().iter().for_each(|&verb| self.wire.push(ticket, verb, arrives));
         let pieces_left = self.wire.0.len() - queued;
+        // A READ or atomic in the batch would push the WRITEs before it into memory at once.
+        let ends_in_write = matches!(batch.verbs().last(), Some(Verb::Write { .. }));
+        let is_placed_late = ends_in_write && !self.is_shm() && dice::chance(Weather::now().late_write);
         self.flights.push_back(Flight {
             ticket,
             local: Local::Lent(batch),
             pieces_left,
             has_begun: false,
+            is_placed_late,
             returns: None,
         });
         self.claims.push(Claim { ticket, waker: None, completion: None });
@@ -268,6 +298,8 @@ impl Pair {
         if !std::mem::replace(&mut self.is_fenced, true) {
             trace!(self.target.process, "fences {}", self.client);
         }
+        // Destroying a queue pair returns only once the NIC has finished with what it acknowledged.
+        self.target.place_writes(self.index);
         let has_let_go =
             !self.client.is_alive() || !self.is_dialed || self.is_closed && self.wire.0.is_empty();
         !self.is_shm() || has_let_go
@@ -336,7 +368,14 @@ impl Pair {
             Local::Lent(batch) => batch.bytes_mut(),
             Local::Sent(bytes) => bytes,
         };
-        self.target.execute(verb, local);
+        match verb {
+            Verb::Write { remote, local: start, len }
+                if flight.is_placed_late || self.target.write_buffer.has_writes_ahead_of(self.index) =>
+            {
+                self.target.buffer_write(self.index, self.client, remote, &local[start..][..len]);
+            }
+            _ => self.target.execute(self.index, verb, local),
+        }
         trace!(self.client, "  {} #{ticket} {}", self.target.process, describe(verb, local));
         (flight.has_begun, flight.pieces_left) = (true, flight.pieces_left - 1);
         if flight.pieces_left == 0 {

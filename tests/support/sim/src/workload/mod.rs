@@ -2,6 +2,7 @@
 
 mod buckets;
 mod call;
+mod deadlines;
 mod keys;
 mod objects;
 mod plain;
@@ -20,9 +21,11 @@ use futures_util::future::{LocalBoxFuture, join_all, select};
 
 pub use self::buckets::LASTING;
 use self::buckets::Life;
+use self::deadlines::Races;
 pub use self::keys::Keys;
 use self::values::Values;
 use crate::cluster::Cluster;
+use crate::runtime::WallClock;
 use crate::world::clock::{MICRO, MILLI};
 use crate::world::dice::{self, chance, pick};
 use crate::world::executor::sleep;
@@ -47,6 +50,8 @@ pub enum Kind {
     CompareAndSwap,
     /// `update`.
     Update,
+    /// Extends the deadline of a key just as it passes, beside readers of that key.
+    Deadline,
     /// `range`, either way.
     Scan,
     /// Puts or deletes the next few keys at once. It fills the tree and empties it by turns.
@@ -73,7 +78,7 @@ pub enum Kind {
 
 impl Kind {
     /// Every kind, with how common it is.
-    pub const WEIGHTS: [(Self, u32); 19] = [
+    pub const WEIGHTS: [(Self, u32); 20] = [
         (Self::Get, 60),
         (Self::GetMany, 10),
         (Self::Put, 40),
@@ -82,6 +87,7 @@ impl Kind {
         (Self::Delete, 12),
         (Self::CompareAndSwap, 10),
         (Self::Update, 10),
+        (Self::Deadline, 4),
         (Self::Scan, 12),
         (Self::Tide, 40),
         (Self::Transaction, 16),
@@ -110,6 +116,7 @@ pub struct Workload {
     pub cluster: Rc<Cluster>,
     pub keys: Keys,
     values: Values,
+    races: Races,
     /// By the buckets' numbers.
     lives: RefCell<Vec<Life>>,
     calls: Cell<u64>,
@@ -121,6 +128,7 @@ impl Workload {
             cluster: cluster.clone(),
             keys: Keys::new(&cluster.plan),
             values: Values::new(&cluster.plan),
+            races: Races::default(),
             lives: vec![Life::Live; LASTING].into(),
             calls: Cell::new(0),
         })
@@ -143,13 +151,14 @@ pub struct Actor {
     workload: Rc<Workload>,
     pub client: Client,
     process: Process,
+    wall_clock: WallClock,
     buckets: RefCell<BTreeMap<usize, Bucket>>,
 }
 
 impl Actor {
-    pub fn new(workload: &Rc<Workload>, process: Process, client: Client) -> Self {
+    pub fn new(workload: &Rc<Workload>, process: Process, client: Client, wall_clock: WallClock) -> Self {
         let buckets = BTreeMap::from([(0, Bucket::clone(&client))]).into();
-        Self { workload: workload.clone(), client, process, buckets }
+        Self { workload: workload.clone(), client, process, wall_clock, buckets }
     }
 
     /// Keeps `workers` calls under way until the plan has had enough.
@@ -185,6 +194,7 @@ impl Actor {
             Kind::Delete => self.delete(spot).boxed_local(),
             Kind::CompareAndSwap => self.compare_and_swap(spot).boxed_local(),
             Kind::Update => self.update(spot).boxed_local(),
+            Kind::Deadline => self.race_a_deadline().boxed_local(),
             Kind::Scan => self.scan(self.workload.keys.span_near(spot)).boxed_local(),
             Kind::Tide => self.tide().boxed_local(),
             Kind::Transaction => self.transaction().boxed_local(),

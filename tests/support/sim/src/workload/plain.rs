@@ -58,7 +58,7 @@ impl Actor {
     pub async fn put(&self, spot: Spot) -> Option<()> {
         let (bucket, mut call) = (self.bucket(spot.bucket).await?, self.call("put", spot.bucket));
         let value = self.workload.values.fresh();
-        // No clock of the run is wrong enough to doubt either deadline.
+        // All clocks agree on these two deadlines. Those that pass during the run are in `deadlines`.
         let (tag, expires_ms) =
             weighted(&[((0, None), 20), ((3, None), 1), ((0, Some(u64::MAX)), 1), ((0, Some(1)), 1)]);
         let action = Action::write(self.label(spot), (expires_ms != Some(1)).then_some(value.id));

@@ -14,6 +14,11 @@ pub struct Weather {
     pub pause: f32,
     /// That a verb overtakes an earlier one, where it may.
     pub overtake: f32,
+    /// That a batch of WRITEs completes before its bytes are in the server's memory.
+    pub late_write: f32,
+    /// Whether such WRITEs of all links wait in one queue, as on one PCIe bus. Then only the server's CPU can
+    /// miss them. Otherwise other clients' verbs can miss them too.
+    pub links_share_write_order: bool,
     /// That a task which could run has to wait.
     pub preempt: f32,
     /// That a delay is far longer than usual.
@@ -32,6 +37,8 @@ impl Weather {
         tear: 0.0,
         pause: 0.0,
         overtake: 0.0,
+        late_write: 0.0,
+        links_share_write_order: false,
         preempt: 0.0,
         stall: 0.0,
         stall_max: MILLI,

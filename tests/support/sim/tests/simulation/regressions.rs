@@ -70,3 +70,30 @@ fn a_check_takes_no_stalled_write_for_a_problem() {
         Plan { manner: Manner::Shm, large_values: 0.8, keys: 20, operations: 150, ..plan }
     });
 }
+
+/// Only the server's CPU misses a late WRITE here, so no read is stale and only durability is at stake.
+#[test]
+#[cfg(debug_assertions)]
+fn the_frontier_alone_keeps_a_late_write_from_being_acknowledged_as_durable() {
+    use farleaf_common::Bug;
+    use farleaf_sim::{ClientPlan, run};
+
+    let mixes = [
+        (Durability::Sync, [(Kind::Put, 5), (Kind::Get, 1)]),
+        (Durability::Buffered, [(Kind::Put, 1), (Kind::Flush, 1)]),
+        (Durability::Sync, [(Kind::Object, 1), (Kind::Get, 0)]),
+    ];
+    for (durability, mix) in mixes {
+        let plan = |seed, bug| {
+            let mut plan = focused(seed, &mix, &[Fault::CrashAll; 6]);
+            (plan.settings.founders, plan.settings.durability) = (1, durability);
+            plan.memservers[0].memory_bytes = 4 * REGION_BYTES;
+            let weather = Weather { late_write: 1.0, links_share_write_order: true, ..Weather::FAIR };
+            let clients = vec![ClientPlan::plain(plan.settings.lease)];
+            Plan { bug: Some(bug), manner: Manner::Verbs, weather, clients, operations: 60, ..plan }
+        };
+        let loses_a_write = |seed| run(&plan(seed, Bug::TrustFlushReply)).failure.is_some();
+        assert!((0..20).any(loses_a_write), "trusting the reply loses nothing with {mix:?}");
+        run_all(0..20, |seed| plan(seed, Bug::TrustWriteCompletion));
+    }
+}
