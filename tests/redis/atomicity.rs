@@ -9,17 +9,17 @@ use farleaf_resp::Config;
 use farleaf_testkit::{Role, eventually};
 
 use crate::client::{Redis, Reply};
-use crate::support::{Front, serve, spawned};
+use crate::support::{RedisServer, serve, spawned};
 
 const CLIENTS: usize = 4;
 const ROUNDS: i64 = 60;
 
-/// Keys that are far apart once [`spread`] has put others between them.
+/// Keys that are in different leaves, once [`create_accounts`] has put other keys between them.
 fn accounts() -> Vec<String> {
     (0..8).map(|account| format!("{account}:account")).collect()
 }
 
-fn spread(client: &mut Redis, balance: i64) {
+fn create_accounts(client: &mut Redis, balance: i64) {
     client.run((0..2000).map(|index| format!("SET {}:filler:{index} {:0100}", index % 8, 0)));
     client.run(accounts().iter().map(|account| format!("SET {account} {balance}")));
 }
@@ -46,7 +46,7 @@ fn two_servers_lose_no_update() {
     for fabric in [FabricKind::Shm, FabricKind::Tcp] {
         let cluster = spawned(2).on(fabric).start();
         let connect = |index: usize| Redis::connect(&cluster.address(Role::Compute(index % 2)));
-        spread(&mut connect(0), 100);
+        create_accounts(&mut connect(0), 100);
         connect(0).run((0..200).map(|field| format!("HSET large {field} 0")));
         std::thread::scope(|scope| {
             for index in 0..CLIENTS {
@@ -93,12 +93,12 @@ fn many_writers_of_the_same_keys_all_get_through() {
 #[test]
 fn a_server_killed_in_exec_leaves_all_of_it_or_none() {
     let mut cluster = spawned(2).start();
-    let (victim, mut witness) = (Role::Compute(0), Redis::connect(&cluster.address(Role::Compute(1))));
-    spread(&mut witness, 0);
-    witness.run((0..200).map(|field| format!("HSET log old:{field} 0")));
+    let (killed, mut survivor) = (Role::Compute(0), Redis::connect(&cluster.address(Role::Compute(1))));
+    create_accounts(&mut survivor, 0);
+    survivor.run((0..200).map(|field| format!("HSET log old:{field} 0")));
     for round in 0..4 {
-        let start = balances(&mut witness)[0];
-        let (mut client, acknowledged) = (Redis::connect(&cluster.address(victim)), AtomicI64::new(start));
+        let start = balances(&mut survivor)[0];
+        let (mut client, acknowledged) = (Redis::connect(&cluster.address(killed)), AtomicI64::new(start));
         std::thread::scope(|scope| {
             scope.spawn(|| {
                 // The server always has another EXEC under way, so the kill lands inside one.
@@ -114,39 +114,41 @@ fn a_server_killed_in_exec_leaves_all_of_it_or_none() {
                 }
             });
             eventually("progress", || {
-                (witness.ask("GET 0:account").number() > start + 20 + round).then_some(())
+                (survivor.ask("GET 0:account").number() > start + 20 + round).then_some(())
             });
-            cluster.kill(victim);
+            cluster.kill(killed);
         });
-        let balances = balances(&mut witness);
+        let balances = balances(&mut survivor);
         assert!(balances.iter().all(|&balance| balance == balances[0]), "{balances:?}");
         assert!(balances[0] >= acknowledged.load(SeqCst));
-        assert_eq!(witness.ask("HKEYS log").list().len() as i64, 200 + balances[0]);
-        assert_eq!(witness.ask("HLEN log").number(), 200 + balances[0]);
-        cluster.restart(victim);
+        assert_eq!(survivor.ask("HKEYS log").list().len() as i64, 200 + balances[0]);
+        assert_eq!(survivor.ask("HLEN log").number(), 200 + balances[0]);
+        cluster.restart(killed);
     }
     block_on(cluster.connect().check()).unwrap();
 }
 
 #[test]
 fn watch_sees_writes_from_everywhere() {
-    let (cluster, front) = serve(|config| config.small_elements_max = 1);
-    let (library, other_front) = (cluster.connect(), Front::start(cluster.connect(), Config::default()));
-    let (mut client, mut near, mut far) = (front.connect(), front.connect(), other_front.connect());
+    let (cluster, server) = serve(|config| config.small_elements_max = 1);
+    let (library, other_server) =
+        (cluster.connect(), RedisServer::start(cluster.connect(), Config::default()));
+    let (mut client, mut same_server, mut elsewhere) =
+        (server.connect(), server.connect(), other_server.connect());
     let mut commits = |key: &str, meanwhile: &mut dyn FnMut()| {
         client.run(["FLUSHDB", "SET string 1", "HSET hash a 1 b 2", &format!("WATCH {key}")]);
         meanwhile();
         matches!(client.pipeline(["MULTI", "SET result 1", "EXEC"])[2], Reply::List(..))
     };
-    assert!(!commits("string", &mut || far.run(["SET string 1"])));
-    assert!(!commits("string", &mut || far.run(["EXPIRE string 1000"])));
-    assert!(!commits("string", &mut || far.run(["FLUSHDB"])));
+    assert!(!commits("string", &mut || elsewhere.run(["SET string 1"])));
+    assert!(!commits("string", &mut || elsewhere.run(["EXPIRE string 1000"])));
+    assert!(!commits("string", &mut || elsewhere.run(["FLUSHDB"])));
     assert!(!commits("string", &mut || block_on(library.put("string", "1")).unwrap()));
-    assert!(!commits("hash", &mut || far.run(["HSET hash a 1"])));
-    assert!(!commits("absent", &mut || far.run(["SET absent 1"])));
-    assert!(!commits("absent", &mut || near.run(["SET absent 1", "DEL absent"])));
+    assert!(!commits("hash", &mut || elsewhere.run(["HSET hash a 1"])));
+    assert!(!commits("absent", &mut || elsewhere.run(["SET absent 1"])));
+    assert!(!commits("absent", &mut || same_server.run(["SET absent 1", "DEL absent"])));
     for key in ["string", "hash", "absent"] {
-        assert!(commits(key, &mut || far.run([
+        assert!(commits(key, &mut || elsewhere.run([
             "SET neighbour 1",
             "DEL absent",
             "SETNX string 2",

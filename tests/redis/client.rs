@@ -45,7 +45,7 @@ impl Reply {
     }
 }
 
-/// `+OK`, `:1`, `$-1`, `$"text"`, `*[:1, :2]`.
+/// Prints replies as `+OK`, `:1`, `$-1`, `$"text"`, `*[:1, :2]`.
 impl fmt::Debug for Reply {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

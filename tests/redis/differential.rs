@@ -18,7 +18,7 @@ fn seeds() -> std::ops::Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// Removes what Redis leaves open: the order of keys and fields, and the choice of a random key.
+/// Removes what Redis does not specify: the order of keys and fields, and the choice of a random key.
 fn canonical(command: &str, reply: &Reply) -> Reply {
     let sorted = |list: &Reply, width| {
         let Reply::List(kind, elements) = list else { return list.clone() };
@@ -86,7 +86,7 @@ fn compare(
 }
 
 fn run(protocol: u8, small_elements_max: usize) {
-    let (_cluster, front) = serve(|config| {
+    let (_cluster, server) = serve(|config| {
         config.small_elements_max = small_elements_max;
         config.small_bytes_max = 4000;
         config.collect_interval = Duration::from_millis(20);
@@ -94,7 +94,7 @@ fn run(protocol: u8, small_elements_max: usize) {
     let reference = Reference::start(&[]);
     let (mut succeeded, mut failures) = (BTreeSet::new(), String::new());
     for seed in seeds() {
-        let (mut ours, mut theirs) = (front.connect(), reference.connect());
+        let (mut ours, mut theirs) = (server.connect(), reference.connect());
         ours.run([&format!("HELLO {protocol}"), "FLUSHALL"]);
         theirs.run([&format!("HELLO {protocol}"), "FLUSHALL"]);
         match compare(
@@ -107,7 +107,7 @@ fn run(protocol: u8, small_elements_max: usize) {
         }
     }
     assert!(failures.is_empty(), "{failures}");
-    let offered = front.connect().ask("COMMAND LIST").texts();
+    let offered = server.connect().ask("COMMAND LIST").texts();
     let tested_elsewhere = ["hello", "info", "quit", "range", "reset", "time"];
     let untested = offered.iter().filter(|name| !name.contains('|') && !succeeded.contains(*name));
     let untested: Vec<_> = untested.filter(|name| !tested_elsewhere.contains(&name.as_str())).collect();
@@ -132,8 +132,9 @@ fn resp3_with_mostly_small_collections() {
 /// The strings are long enough for a row of the table to take several words.
 #[test]
 fn lcs_picks_the_same_matches_in_long_strings() {
-    let ((_cluster, front), reference) = (serve(|_| {}), Reference::start(&[]));
-    let (mut ours, mut theirs, mut rng) = (front.connect(), reference.connect(), fastrand::Rng::with_seed(1));
+    let ((_cluster, server), reference) = (serve(|_| {}), Reference::start(&[]));
+    let (mut ours, mut theirs, mut rng) =
+        (server.connect(), reference.connect(), fastrand::Rng::with_seed(1));
     for _ in 0..200 {
         let last = rng.char('a'..='h');
         let [a, b] =
@@ -145,7 +146,7 @@ fn lcs_picks_the_same_matches_in_long_strings() {
 
 /// Sends bytes on a new connection to each server, and compares all that comes back until it is closed.
 fn compare_transcripts(password: Option<&str>, inputs: &[Vec<u8>]) {
-    let (_cluster, front) = serve(|config| config.password = password.map(Password::new));
+    let (_cluster, server) = serve(|config| config.password = password.map(Password::new));
     let reference = Reference::start(&["--requirepass", password.unwrap_or_default()]);
     fn transcript(mut client: Redis<impl Read + Write>, input: &[u8]) -> Vec<String> {
         client.send(&[input, &encode_words("QUIT")].concat()).unwrap();
@@ -163,7 +164,7 @@ fn compare_transcripts(password: Option<&str>, inputs: &[Vec<u8>]) {
     }
     for input in inputs {
         let theirs = transcript(reference.connect(), input);
-        assert_eq!(transcript(front.connect(), input), theirs, "for {}", input.escape_ascii());
+        assert_eq!(transcript(server.connect(), input), theirs, "for {}", input.escape_ascii());
     }
 }
 
@@ -205,8 +206,8 @@ fn passwords() {
 
 #[test]
 fn every_command_has_the_arity_and_keys_that_redis_gives_it() {
-    let ((_cluster, front), reference) = (serve(|_| {}), Reference::start(&[]));
-    let (mut ours, mut theirs) = (front.connect(), reference.connect());
+    let ((_cluster, server), reference) = (serve(|_| {}), Reference::start(&[]));
+    let (mut ours, mut theirs) = (server.connect(), reference.connect());
     let commands = ours.ask("COMMAND");
     assert_eq!(commands.list().len() as i64, ours.ask("COMMAND COUNT").number());
     for info in commands.list().iter().map(Reply::list).filter(|info| info[0].text() != "range") {

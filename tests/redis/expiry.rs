@@ -9,12 +9,12 @@ use farleaf_resp::Config;
 use farleaf_testkit::{Role, Setup, eventually};
 
 use crate::client::Redis;
-use crate::support::{Front, serve, spawned, used_bytes};
+use crate::support::{RedisServer, serve, spawned, used_bytes};
 
 #[test]
 fn an_expired_key_is_gone_for_every_command() {
-    let (cluster, front) = serve(|config| config.small_elements_max = 1);
-    let mut client = front.connect();
+    let (cluster, server) = serve(|config| config.small_elements_max = 1);
+    let mut client = server.connect();
     client.run(["SET string 5 PX 30", "HSET hash a 1 b 2", "PEXPIRE hash 30"]);
     eventually("the deadline", || (client.ask("EXISTS string hash").number() == 0).then_some(()));
     assert_eq!(block_on(cluster.connect().get("string")).unwrap(), None);
@@ -51,7 +51,7 @@ fn memory_comes_back_without_vacuum_after_the_writer_has_gone() {
     options.sweeps = false;
     let observer = block_on(Client::connect(options.clone())).unwrap();
     let bucket = block_on(observer.create_bucket("sessions")).unwrap();
-    block_on(bucket.put("keeper", "v")).unwrap();
+    block_on(bucket.put("kept", "v")).unwrap();
     let empty_bytes = used_bytes(&observer);
 
     let writer = block_on(Client::connect(options)).unwrap();
@@ -65,7 +65,7 @@ fn memory_comes_back_without_vacuum_after_the_writer_has_gone() {
     block_on(writer.close()).unwrap();
     assert!(used_bytes(&observer) > empty_bytes + 6_000_000);
 
-    // The job passes on when the client that had it leaves.
+    // One client at a time frees expired keys. When it leaves, the next one must take over.
     let first = cluster.connect();
     eventually("the sweep to start", || (used_bytes(&observer) < empty_bytes + 6_000_000).then_some(()));
     block_on(first.close()).unwrap();
@@ -73,15 +73,15 @@ fn memory_comes_back_without_vacuum_after_the_writer_has_gone() {
     block_on(observer.put_item("late", item)).unwrap();
     let _second = cluster.connect();
     eventually("the memory", || (used_bytes(&observer) < empty_bytes + 100_000).then_some(()));
-    assert_eq!(block_on(bucket.range(..).collect()).unwrap(), [(b"keeper".to_vec(), b"v".to_vec())]);
+    assert_eq!(block_on(bucket.range(..).collect()).unwrap(), [(b"kept".to_vec(), b"v".to_vec())]);
     block_on(observer.check()).unwrap();
 }
 
 #[test]
 fn commands_that_do_not_need_a_large_value_do_not_move_it() {
     let (cluster, meter) = (Setup::new(1, Durability::None).start(), Arc::new(Meter::default()));
-    let front = Front::start(cluster.connect().metered(meter.clone()), Config::default());
-    let (mut client, value) = (front.connect(), "x".repeat(4 << 20));
+    let server = RedisServer::start(cluster.connect().metered(meter.clone()), Config::default());
+    let (mut client, value) = (server.connect(), "x".repeat(4 << 20));
     client.run([format!("SET large {value}")]);
     let before = meter.cost().bytes;
     client.run([

@@ -15,7 +15,7 @@ const DIGEST: [u128; 2] = [0x44f8354494a5ba03ba1792a8d3e9c534, 0xc47a9181980fde7
 
 #[test]
 fn collections_of_version_1_are_read_and_changed() {
-    let (cluster, front) = serve(|_| {});
+    let (cluster, server) = serve(|_| {});
     let (library, long) = (cluster.connect(), "x".repeat(1000));
     let (hash, set, digest) = (&[1; 16][..], &[2; 16][..], DIGEST.map(u128::to_be_bytes).concat());
     let heads: [(_, _, Parts); 4] = [
@@ -43,7 +43,7 @@ fn collections_of_version_1_are_read_and_changed() {
         block_on(hidden.put(&key.concat(), Item::plain(&value.concat()))).unwrap();
     }
 
-    let mut client = front.connect();
+    let mut client = server.connect();
     assert_eq!(client.ask("HGETALL small-hash").texts(), ["b", "two", "a", "one"]);
     assert_eq!(client.ask("HGETALL large-hash").texts(), ["a", "one", &long, "two"]);
     assert_eq!(client.ask(&format!("HGET large-hash {long}")).text(), "two");

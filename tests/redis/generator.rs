@@ -1,5 +1,5 @@
 //! Random commands, drawn from a grammar. In a template, `<name>` is one of that rule's choices, and `<name>*`
-//! is none to three of them.
+//! is zero to three of them.
 
 use fastrand::Rng;
 

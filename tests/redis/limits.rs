@@ -51,17 +51,17 @@ fn a_value_of_64_mib_works_and_its_buffers_are_freed() {
 fn bad_clients_cost_bounded_memory_and_harm_nobody() {
     let mut cluster = spawned(1).durability(Durability::None).start();
     let address = cluster.address(COMPUTE);
-    let mut bystander = Redis::connect(&address);
-    bystander.run([format!("SET value {}", "x".repeat(1 << 20))]);
+    let mut other_client = Redis::connect(&address);
+    other_client.run([format!("SET value {}", "x".repeat(1 << 20))]);
     let before_mib = heap_mib(&mut cluster);
 
-    let mut deaf = Redis::connect(&address);
-    deaf.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
+    let mut non_reader = Redis::connect(&address);
+    non_reader.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
     let gets = encode_words("GET value").repeat(40_000);
-    assert!((0..400).any(|_| deaf.send(&gets).is_err()), "the server took 400 MB of requests");
+    assert!((0..400).any(|_| non_reader.send(&gets).is_err()), "the server took 400 MB of requests");
 
-    let mut announcer = Redis::connect(&address);
-    announcer.send(b"*1000000\r\n$536870912\r\nonly this").unwrap();
+    let mut slow_sender = Redis::connect(&address);
+    slow_sender.send(b"*1000000\r\n$536870912\r\nonly this").unwrap();
 
     for (start, error) in [
         (&b"*2\r\n$3\r\nGET\r\n$4294967296\r\n"[..], "invalid bulk length"),
@@ -79,29 +79,29 @@ fn bad_clients_cost_bounded_memory_and_harm_nobody() {
         fastrand::Rng::with_seed(seed).fill(&mut noise);
         let _ = Redis::connect(&address).0.get_mut().write_all(&noise);
     }
-    bystander.expect("INCR counter", ":1");
+    other_client.expect("INCR counter", ":1");
     let grown_mib = heap_mib(&mut cluster).saturating_sub(before_mib);
     assert!(grown_mib < 120, "the server grew by {grown_mib} MiB");
-    drop((deaf, announcer));
+    drop((non_reader, slow_sender));
     eventually("them to be gone", || {
-        (bystander.ask("CLIENT LIST").text().lines().count() == 1).then_some(())
+        (other_client.ask("CLIENT LIST").text().lines().count() == 1).then_some(())
     });
 }
 
 #[test]
 fn a_client_that_neither_reads_nor_can_write_is_disconnected() {
-    let (_cluster, front) = serve(|config| {
+    let (_cluster, server) = serve(|config| {
         (config.reply_backlog_bytes, config.request_backlog_bytes) = (1 << 16, 1 << 16);
         config.stall_max = Duration::from_millis(100);
     });
-    let (mut client, echo) = (front.connect(), encode(&["ECHO", &"x".repeat(1 << 20)]));
+    let (mut client, echo) = (server.connect(), encode(&["ECHO", &"x".repeat(1 << 20)]));
     assert!((0..200).any(|_| client.send(&echo).is_err()));
 }
 
 #[test]
 fn a_clients_bytes_cannot_break_out_of_a_line() {
-    let (_cluster, front) = serve(|_| {});
-    let (mut client, text) = (front.connect(), "x\r\n+OK\r\n");
+    let (_cluster, server) = serve(|_| {});
+    let (mut client, text) = (server.connect(), "x\r\n+OK\r\n");
     for args in [
         &[text][..],
         &["NOPE", text],
@@ -121,8 +121,8 @@ fn a_clients_bytes_cannot_break_out_of_a_line() {
 
 #[test]
 fn what_is_past_a_limit_or_unsupported_is_refused_and_changes_nothing() {
-    let (_cluster, front) = serve(|_| {});
-    let (mut client, long) = (front.connect(), "k".repeat(1025));
+    let (_cluster, server) = serve(|_| {});
+    let (mut client, long) = (server.connect(), "k".repeat(1025));
     client.expect(&format!("SET {} v", &long[1..]), "+OK");
     client.expect(&format!("MSET a 1 {long} 2"), "-ERR the key has 1025 bytes, and the limit is 1024");
     let replies = client.pipeline(["MULTI", "SET a 1", &format!("GET {long}"), "EXEC"]);

@@ -9,12 +9,12 @@ use farleaf::{Durability, Meter};
 use farleaf_resp::Config;
 use farleaf_testkit::{Setup, eventually};
 
-use crate::support::{Front, serve};
+use crate::support::{RedisServer, serve};
 
 #[test]
 fn range_gives_strings_in_order() {
-    let (_cluster, front) = serve(|_| {});
-    let mut client = front.connect();
+    let (_cluster, server) = serve(|_| {});
+    let mut client = server.connect();
     client.run(["MSET c 3 a 1 d 4 b 2", "HSET bb field value"]);
     for (arguments, expected) in [
         ("- +", "a 1 b 2 c 3 d 4"),
@@ -38,20 +38,20 @@ fn range_gives_strings_in_order() {
 #[test]
 fn a_prefix_costs_the_same_among_many_keys_as_among_few() {
     let (cluster, meter) = (Setup::new(2, Durability::None).start(), Arc::new(Meter::default()));
-    let (library, front) =
-        (cluster.connect(), Front::start(cluster.connect().metered(meter.clone()), Config::default()));
-    let mut client = front.connect();
+    let (library, server) =
+        (cluster.connect(), RedisServer::start(cluster.connect().metered(meter.clone()), Config::default()));
+    let mut client = server.connect();
     client.run((0..10).map(|index| format!("SET middle:{index} v")));
     for keys in [0..1000, 1000..100_000] {
         let pairs: Vec<_> =
             keys.map(|index| (format!("{}:{index:06}", ["low", "top"][index % 2]), "v")).collect();
         block_on(library.put_many(&pairs)).unwrap();
-        // The first brings the cache up to date.
+        // The first read brings the cache up to date, and is not measured.
         client.ask("KEYS middle:*");
         for command in ["KEYS middle:*", "SCAN 0 MATCH middle:*"] {
             let (before, reply) = (meter.cost(), client.ask(command));
             assert_eq!(format!("{reply:?}").matches("middle:").count(), 10);
-            // Two leaves at most, each read twice, and one look by the collector.
+            // Two leaves at most, each read twice, and one read of the collector's.
             let bytes = meter.cost().bytes - before.bytes;
             assert!((1..=6 * 8192).contains(&bytes), "{command} read {bytes} bytes");
         }
@@ -61,7 +61,7 @@ fn a_prefix_costs_the_same_among_many_keys_as_among_few() {
 #[test]
 fn a_scan_goes_on_through_any_server_and_misses_nothing() {
     let (cluster, first) = serve(|_| {});
-    let second = Front::start(cluster.connect(), Config::default());
+    let second = RedisServer::start(cluster.connect(), Config::default());
     let mut clients = [first.connect(), second.connect()];
     let names: Vec<_> = (0..300).map(|index| format!("{index:03}{}", "x".repeat(index * 3))).collect();
     clients[0].run(names.iter().map(|name| format!("SET {name} v")));
@@ -84,8 +84,8 @@ fn a_scan_goes_on_through_any_server_and_misses_nothing() {
 
 #[test]
 fn an_unknown_cursor_is_an_error() {
-    let (_cluster, front) = serve(|_| {});
-    let mut client = front.connect();
+    let (_cluster, server) = serve(|_| {});
+    let mut client = server.connect();
     client.run(["MSET a 1 b 2 c 3", "HSET hash f v"]);
     let cursor = client.ask("SCAN 0 COUNT 1").list()[0].number();
     assert_eq!(client.ask("SCAN 0 COUNT 1").list()[0].number(), cursor);
@@ -98,8 +98,8 @@ fn an_unknown_cursor_is_an_error() {
 
 #[test]
 fn cursors_expire() {
-    let (_cluster, front) = serve(|config| config.cursor_life = Duration::from_millis(20));
-    let mut client = front.connect();
+    let (_cluster, server) = serve(|config| config.cursor_life = Duration::from_millis(20));
+    let mut client = server.connect();
     client.run(["MSET a 1 b 2 c 3"]);
     let cursor = client.ask("SCAN 0 COUNT 1").list()[0].number();
     eventually("the cursor to expire", || client.ask(&format!("SCAN {cursor}")).is_error().then_some(()));
@@ -107,8 +107,8 @@ fn cursors_expire() {
 
 #[test]
 fn randomkey_can_give_any_key() {
-    let (_cluster, front) = serve(|_| {});
-    let mut client = front.connect();
+    let (_cluster, server) = serve(|_| {});
+    let mut client = server.connect();
     let keys: BTreeSet<_> =
         (0..80).map(|index| format!("user:{index}")).chain(["user:".into(), "z".into()]).collect();
     client.run(keys.iter().map(|key| format!("SET {key} v")));

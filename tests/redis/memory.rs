@@ -7,7 +7,7 @@ use farleaf_resp::Config;
 use farleaf_testkit::{Role, Setup, Spawned, eventually};
 
 use crate::client::{Redis, encode, encode_words};
-use crate::support::{Front, heap_mib, serve, spawned, status_mib};
+use crate::support::{RedisServer, heap_mib, serve, spawned, status_mib};
 
 const COMPUTE: Role = Role::Compute(0);
 
@@ -84,16 +84,16 @@ fn clients_that_do_not_read_share_one_budget() {
         .durability(Durability::None)
         .compute_flag("--connection-memory", "16MiB")
         .start();
-    let mut bystander = Redis::connect(&cluster.address(COMPUTE));
-    bystander.run([format!("SET value {}", "x".repeat(1 << 20))]);
+    let mut other_client = Redis::connect(&cluster.address(COMPUTE));
+    other_client.run([format!("SET value {}", "x".repeat(1 << 20))]);
     let before_mib = heap_mib(&mut cluster);
     // Each would fill a backlog of 16 MiB.
     let mut clients: Vec<_> = (0..20).map(|_| Redis::connect(&cluster.address(COMPUTE))).collect();
     clients.iter_mut().for_each(|client| client.send(&encode_words("GET value").repeat(30)).unwrap());
     eventually("the budget to run out", || {
-        (memory_figure(&mut bystander, "farleaf_memory_waiters") >= 10).then_some(())
+        (memory_figure(&mut other_client, "farleaf_memory_waiters") >= 10).then_some(())
     });
-    bystander.expect("INCR counter", ":1");
+    other_client.expect("INCR counter", ":1");
     let grown_mib = heap_mib(&mut cluster).saturating_sub(before_mib);
     assert!(grown_mib < 100, "the server grew by {grown_mib} MiB");
 }
@@ -104,10 +104,10 @@ fn commands_that_are_larger_than_the_budget_all_finish_and_take_effect_once() {
     for (fabric, memory_bytes) in [(FabricKind::Shm, 256 << 10), (FabricKind::Tcp, 0)] {
         let (cluster, mut config) = (Setup::new(1, Durability::None).on(fabric).start(), Config::default());
         (config.memory_bytes, config.hold_max) = (memory_bytes, Duration::from_secs(3600));
-        let (front, value) = (Front::start(cluster.connect(), config), "x".repeat(300_000));
+        let (server, value) = (RedisServer::start(cluster.connect(), config), "x".repeat(300_000));
         std::thread::scope(|scope| {
             for index in 0..6 {
-                let (mut client, value) = (front.connect(), &value);
+                let (mut client, value) = (server.connect(), &value);
                 scope.spawn(move || {
                     for round in 1..=3 {
                         client.run([format!("APPEND own:{index} {value}"), format!("APPEND shared {value}")]);
@@ -123,7 +123,7 @@ fn commands_that_are_larger_than_the_budget_all_finish_and_take_effect_once() {
                 });
             }
         });
-        let mut client = front.connect();
+        let mut client = server.connect();
         client.expect("STRLEN shared", &format!(":{}", 18 * value.len()));
         client.expect("GET execs", r#"$"18""#);
         // These take more than one page, in either direction.
@@ -138,13 +138,13 @@ fn commands_that_are_larger_than_the_budget_all_finish_and_take_effect_once() {
 #[test]
 fn a_client_that_sits_on_memory_is_disconnected_only_when_another_needs_it() {
     let hold_max = Duration::from_millis(50);
-    let (_cluster, front) = serve(|config| (config.memory_bytes, config.hold_max) = (0, hold_max));
-    let (mut idle, value) = (front.connect(), "x".repeat(100_000));
+    let (_cluster, server) = serve(|config| (config.memory_bytes, config.hold_max) = (0, hold_max));
+    let (mut idle, value) = (server.connect(), "x".repeat(100_000));
     idle.run(["MULTI".to_owned(), format!("SET lost {value}")]);
     std::thread::sleep(4 * hold_max);
     idle.expect("PING", "+QUEUED");
 
-    let mut other = front.connect();
+    let mut other = server.connect();
     other.send(&encode(&["SET", "kept", &value])).unwrap();
     assert_eq!(other.receive().unwrap().text(), "OK");
     assert!(idle.is_closed());

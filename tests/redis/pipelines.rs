@@ -6,7 +6,7 @@ use farleaf_resp::{Config, Server};
 use farleaf_testkit::{Role, Setup};
 
 use crate::client::{Redis, encode_words};
-use crate::support::{Front, runtime, serve, spawned};
+use crate::support::{RedisServer, runtime, serve, spawned};
 
 fn syncs(client: &Client) -> u64 {
     block_on(client.status())
@@ -23,8 +23,8 @@ fn a_pipeline_shares_syncs_and_its_replies_survive_a_crash() {
     setup.settings.flush_interval = std::time::Duration::from_secs(60);
     let mut cluster = setup.start();
     let library = cluster.connect();
-    let front = Front::start(library.clone(), Config::default());
-    let (mut client, before) = (front.connect(), syncs(&library));
+    let server = RedisServer::start(library.clone(), Config::default());
+    let (mut client, before) = (server.connect(), syncs(&library));
     client.run((0..200).flat_map(|index| [format!("SET {} {index}", index % 50), "INCR counter".to_owned()]));
     let used = syncs(&library) - before;
     assert!(used < 40, "400 writes took {used} syncs");
@@ -45,7 +45,7 @@ fn others_see_a_pipeline_take_effect_in_order() {
             let writing =
                 scope.spawn(|| writer.run((8..2408).map(|step| format!("SET {} {}", step % 8, step / 8))));
             while !writing.is_finished() {
-                // Each key is written after the one that is read after it.
+                // Each round writes keys 0 to 7, and they are read from 7 to 0. So no value can be below the one before.
                 let replies = reader.pipeline((0..8).rev().map(|key| format!("GET {key}")));
                 assert!(replies.iter().map(|reply| reply.number()).is_sorted(), "{replies:?}");
             }
@@ -56,8 +56,8 @@ fn others_see_a_pipeline_take_effect_in_order() {
 #[test]
 fn pipelined_gets_over_a_network_get_the_replies_that_single_ones_do() {
     let cluster = Setup::new(1, Durability::None).on(FabricKind::Tcp).start();
-    let front = Front::start(cluster.connect(), Config::default());
-    let mut client = front.connect();
+    let server = RedisServer::start(cluster.connect(), Config::default());
+    let mut client = server.connect();
     client.run(["SET a 1", "SET b 2", "HSET h f v", &format!("SET large {}", "x".repeat(20_000))]);
     for keys in [["a", "b", "none", "a", "b"], ["a", "b", "h", "a", "b"], ["a", "large", "b", "a", "none"]] {
         let gets = keys.map(|key| format!("GET {key}"));
@@ -71,16 +71,16 @@ fn pipelined_gets_over_a_network_get_the_replies_that_single_ones_do() {
 
 #[test]
 fn a_client_may_write_more_than_the_sockets_hold_before_it_reads() {
-    let (_cluster, front) = serve(|config| config.reply_backlog_bytes = 1 << 20);
+    let (_cluster, server) = serve(|config| config.reply_backlog_bytes = 1 << 20);
     let echo = format!("ECHO {}", "x".repeat(1000));
-    let replies = front.connect().pipeline(std::iter::repeat_n(&echo, 40_000));
+    let replies = server.connect().pipeline(std::iter::repeat_n(&echo, 40_000));
     assert!(replies.iter().all(|reply| reply.bytes().len() == 1000));
 }
 
 #[test]
 fn a_client_that_has_closed_its_side_still_gets_its_replies() {
-    let (_cluster, front) = serve(|_| {});
-    let mut client = front.connect();
+    let (_cluster, server) = serve(|_| {});
+    let mut client = server.connect();
     client.send(&encode_words("INCR n").repeat(5000)).unwrap();
     client.0.get_ref().shutdown(std::net::Shutdown::Write).unwrap();
     assert!(std::iter::from_fn(|| client.receive().ok()).map(|reply| reply.number()).eq(1..=5000));

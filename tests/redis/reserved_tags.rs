@@ -32,7 +32,7 @@ fn expect_refusal(outcome: Result<()>, advice: &str) {
 
 #[test]
 fn bytes_that_are_no_collection_are_refused() {
-    let (cluster, front) = serve(|_| {});
+    let (cluster, server) = serve(|_| {});
     let library = Client::from(cluster.connect());
     let values: [(u8, &[u8]); _] = [
         (HASH, b"hello"),
@@ -57,13 +57,13 @@ fn bytes_that_are_no_collection_are_refused() {
         write(&library, "own", Item { value: b"hello", attributes: Attributes::new(HASH - 1, None) })
             .unwrap();
     }
-    front.connect().expect("KEYS *", r#"*[$"own"]"#);
+    server.connect().expect("KEYS *", r#"*[$"own"]"#);
 }
 
 #[test]
 fn a_small_collection_can_be_copied() {
-    let (cluster, front) = serve(|_| {});
-    let (library, mut client) = (Client::from(cluster.connect()), front.connect());
+    let (cluster, server) = serve(|_| {});
+    let (library, mut client) = (Client::from(cluster.connect()), server.connect());
     client.run([&format!("HSET hash a 1 b {}", "x".repeat(2000)), "ZADD set -inf a -0 b 1.5 c inf d"]);
     for write in WRITES {
         for (key, list) in [("hash", "HGETALL {}"), ("set", "ZRANGE {} 0 -1 WITHSCORES")] {
@@ -78,8 +78,8 @@ fn a_small_collection_can_be_copied() {
 
 #[test]
 fn the_head_of_a_large_collection_can_only_replace_itself() {
-    let (cluster, front) = serve(|config| config.small_elements_max = 1);
-    let (library, mut client) = (Client::from(cluster.connect()), front.connect());
+    let (cluster, server) = serve(|config| config.small_elements_max = 1);
+    let (library, mut client) = (Client::from(cluster.connect()), server.connect());
     for write in WRITES {
         client.run(["FLUSHDB", "HSET hash a 1 b 2"]);
         let mut head = read(&library, "hash");

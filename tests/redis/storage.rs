@@ -10,7 +10,7 @@ use farleaf_resp::Config;
 use farleaf_testkit::{Setup, eventually};
 
 use crate::client::Redis;
-use crate::support::{Front, hidden_bucket, serve};
+use crate::support::{RedisServer, hidden_bucket, serve};
 
 fn fill_hash(client: &mut Redis, key: &str, fields: usize) {
     client.run([format!("HSET {key}{}", (0..fields).map(|field| format!(" {field} v")).collect::<String>())]);
@@ -24,8 +24,8 @@ fn rows(bucket: &Bucket) -> usize {
 
 #[test]
 fn strings_are_shared_with_the_library() {
-    let (cluster, front) = serve(|_| {});
-    let (library, mut client, bytes) = (cluster.connect(), front.connect(), (0..=255).collect::<Vec<u8>>());
+    let (cluster, server) = serve(|_| {});
+    let (library, mut client, bytes) = (cluster.connect(), server.connect(), (0..=255).collect::<Vec<u8>>());
     client.call(&[b"SET", &bytes[..], &bytes]);
     assert_eq!(block_on(library.get(&bytes)).unwrap(), Some(bytes));
     block_on(library.put("n", "41")).unwrap();
@@ -39,8 +39,8 @@ fn strings_are_shared_with_the_library() {
 
 #[test]
 fn the_library_does_not_mistake_a_collection_for_a_string() {
-    let (cluster, front) = serve(|_| {});
-    front.connect().run(["HSET hash f v", "ZADD set 1 m", "SET string v"]);
+    let (cluster, server) = serve(|_| {});
+    server.connect().run(["HSET hash f v", "ZADD set 1 m", "SET string v"]);
     let library = cluster.connect();
     let blocking = farleaf::Client::from(library.clone());
     let (snapshot, mut transaction) = (block_on(library.snapshot()).unwrap(), library.transaction());
@@ -66,8 +66,8 @@ fn the_library_does_not_mistake_a_collection_for_a_string() {
 #[test]
 fn one_change_to_a_large_collection_moves_few_bytes() {
     let (cluster, meter) = (Setup::new(2, Durability::None).start(), Arc::new(Meter::default()));
-    let front = Front::start(cluster.connect().metered(meter.clone()), Config::default());
-    let mut client = front.connect();
+    let server = RedisServer::start(cluster.connect().metered(meter.clone()), Config::default());
+    let mut client = server.connect();
     client.run((0..20).map(|part| {
         format!(
             "ZADD set{}",
@@ -115,8 +115,8 @@ fn elements_are_freed_however_their_key_went() {
     block_on(library.drop_bucket("redis-2")).unwrap();
     drop((client, first));
 
-    // A server that saw none of it.
-    let second = Front::start(cluster.connect(), Config::default());
+    // This server saw none of those commands, so it has to find the dead collections by itself.
+    let second = RedisServer::start(cluster.connect(), Config::default());
     eventually("the garbage to go", || (rows(&hidden) == 2 * 201).then_some(()));
     let mut client = second.connect();
     assert_eq!(client.ask("HGETALL replaced").list().len(), 400);
@@ -131,8 +131,8 @@ fn collectors_spare_a_collection_that_keeps_moving() {
     let mut config = Config::default();
     (config.small_elements_max, config.collect_interval) = (2, Duration::from_millis(1));
     let cluster = Setup::new(2, Durability::None).start();
-    let fronts = [(); 2].map(|()| Front::start(cluster.connect(), config.clone()));
-    let mut client = fronts[0].connect();
+    let servers = [(); 2].map(|()| RedisServer::start(cluster.connect(), config.clone()));
+    let mut client = servers[0].connect();
     fill_hash(&mut client, "a", 5);
     for round in 0..1000 {
         client.run(["RENAME a b", "COPY b c REPLACE", &format!("HSET b 0 {round}"), "RENAME b a"]);
@@ -150,9 +150,9 @@ fn a_lost_memory_server_gives_an_error_and_then_service_resumes() {
     let library =
         eventually("a client", || block_on(farleaf::nonblocking::Client::connect(options.clone())).ok());
     eventually("the hidden bucket", || hidden_bucket(&library).ok());
-    let front = Front::start(library, Config::default());
-    let mut client = front.connect();
-    eventually("a write", || (!front.connect().ask("SET n 1").is_error()).then_some(()));
+    let server = RedisServer::start(library, Config::default());
+    let mut client = server.connect();
+    eventually("a write", || (!server.connect().ask("SET n 1").is_error()).then_some(()));
     cluster.stop_memserver(0);
     eventually("the loss to show", || client.ask("GET n").is_error().then_some(()));
     client.expect("INCR n", "-TRYAGAIN");

@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use crate::client::Redis;
 
 /// A Redis server on a thread of its own. Dropping it stops it.
-pub struct Front {
+pub struct RedisServer {
     pub address: String,
     running: Option<(oneshot::Sender<()>, std::thread::JoinHandle<()>)>,
 }
@@ -23,7 +23,7 @@ pub fn runtime() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap()
 }
 
-impl Front {
+impl RedisServer {
     pub fn start(client: Client, config: Config) -> Self {
         let (server, runtime) = (block_on(Server::open(client, config)).unwrap(), runtime());
         let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
@@ -37,7 +37,7 @@ impl Front {
     }
 }
 
-impl Drop for Front {
+impl Drop for RedisServer {
     fn drop(&mut self) {
         if let Some((stop, thread)) = self.running.take() {
             drop(stop);
@@ -47,11 +47,11 @@ impl Drop for Front {
 }
 
 /// Two memory servers without a disk, and a Redis server.
-pub fn serve(adjust: impl FnOnce(&mut Config)) -> (Local, Front) {
+pub fn serve(adjust: impl FnOnce(&mut Config)) -> (Local, RedisServer) {
     let (cluster, mut config) = (Setup::new(2, Durability::None).start(), Config::default());
     adjust(&mut config);
-    let front = Front::start(cluster.connect(), config);
-    (cluster, front)
+    let server = RedisServer::start(cluster.connect(), config);
+    (cluster, server)
 }
 
 pub fn spawned(computes: usize) -> SpawnedSetup {

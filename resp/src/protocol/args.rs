@@ -30,7 +30,7 @@ impl<'a> Args<'a> {
         Rest { args: self, next: first.min(self.len()) }
     }
 
-    /// The request that the arguments from `first` on would be.
+    /// The arguments from `first` on, as a request of their own.
     pub(crate) fn skip(self, first: usize) -> Self {
         Self { spans: &self.spans[first..], ..self }
     }
@@ -92,7 +92,7 @@ impl<'a> Iterator for Rest<'a> {
 
 impl ExactSizeIterator for Rest<'_> {}
 
-/// Arguments that outlive the input.
+/// A copy of one request, for a command that has to outlive the input buffer, as one in `MULTI` does.
 pub struct Request {
     bytes: Vec<u8>,
     spans: Vec<Range<usize>>,
@@ -104,7 +104,8 @@ impl Request {
     }
 }
 
-/// An argument in lower case, to be matched against names and options. One too long to be either is empty.
+/// An argument in lower case, to be matched against names and options. It does not allocate: an argument
+/// that is too long to be either becomes empty, and matches nothing.
 pub struct Word {
     bytes: [u8; 24],
     len: usize,

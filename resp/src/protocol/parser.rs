@@ -1,17 +1,17 @@
 //! An incremental parser of requests.
 //!
-//! It copies no argument, looks at no byte twice however the input is cut up, and reserves nothing on the
-//! word of a length that the client has only announced.
+//! It copies no argument, looks at no byte twice however the input is cut up, and allocates nothing for a
+//! length that the client has only announced.
 
 use std::fmt;
 use std::ops::Range;
 
+use super::number::parse_integer;
 use super::{Args, inline};
-use crate::number::parse_integer;
 
 /// The longest inline command, or line that gives a length.
 const LINE_BYTES_MAX: usize = 64 << 10;
-/// Room for more spans is given back.
+/// After a request with more arguments than this, the list of their places shrinks again.
 const SPANS_KEPT: usize = 1024;
 
 /// How large a request may be.
@@ -32,12 +32,12 @@ impl Limits {
     pub const REQUEST_BYTES_MAX: usize = 1 << 30;
 }
 
-/// Input that is no request. Nothing after it can be trusted to be one.
+/// Input that is not a request. The start of the next one cannot be found, so the connection has to close.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ProtocolError {
     /// What is wrong, in Redis's words.
     Malformed(&'static str),
-    /// An argument starts with this byte.
+    /// An argument starts with this byte instead of `$`.
     NotBulk(u8),
 }
 
@@ -63,7 +63,7 @@ pub struct Parser {
     bulk_bytes: Option<usize>,
     /// How much of the request has been understood.
     position: usize,
-    /// How far past `position` the end of a line is known not to be.
+    /// How many bytes after `position` have been searched for a line feed without finding one.
     searched: usize,
     spans: Vec<Range<usize>>,
     /// The words of an inline command, without their quoting.
