@@ -138,7 +138,11 @@ fn watch_sees_writes_from_everywhere() {
     let mut commits = |key: &str, meanwhile: &mut dyn FnMut()| {
         client.run(["FLUSHDB", "SET string 1", "HSET hash a 1 b 2", &format!("WATCH {key}")]);
         meanwhile();
-        matches!(client.pipeline(["MULTI", "SET result 1", "EXEC"])[2], Reply::List(..))
+        match format!("{:?}", client.pipeline(["MULTI", "SET result 1", "EXEC"])[2]).as_str() {
+            "*[+OK]" => true,
+            "*-1" => false,
+            other => panic!("EXEC gave {other}"),
+        }
     };
     assert!(!commits("string", &mut || elsewhere.run(["SET string 1"])));
     assert!(!commits("string", &mut || elsewhere.run(["EXPIRE string 1000"])));
@@ -163,14 +167,22 @@ fn long_reads_are_of_one_moment_and_writers_do_not_starve_them() {
     let [mut reader, mut writer] = [0, 1].map(|index| Redis::connect(&cluster.address(Role::Compute(index))));
     writer.run((0..10_000).map(|index| format!("SET key:{index} {index}")));
     writer.run(["SET key:! token"]);
-    let is_done = AtomicBool::new(false);
+    let (is_done, renames) = (AtomicBool::new(false), AtomicI64::new(0));
     std::thread::scope(|scope| {
-        scope.spawn(|| {
+        let writing = scope.spawn(|| {
             while !is_done.load(SeqCst) {
                 writer.run(["RENAME key:! key:~", "RENAME key:~ key:!"].repeat(10));
+                renames.fetch_add(20, SeqCst);
             }
         });
-        let replies = reader.try_pipeline(["KEYS key:*", "RANGE - +"].repeat(10));
+        // The reads prove nothing unless a whole pipeline of renames ran between their start and their end.
+        let replies = loop {
+            let before = renames.load(SeqCst);
+            let replies = reader.try_pipeline(["KEYS key:*", "RANGE - +"].repeat(10));
+            if renames.load(SeqCst) >= before + 40 || replies.is_err() || writing.is_finished() {
+                break replies;
+            }
+        };
         is_done.store(true, SeqCst);
         for pair in replies.unwrap().chunks(2) {
             assert_eq!((pair[0].list().len(), pair[1].list().len()), (10_001, 20_002));

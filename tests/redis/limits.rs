@@ -1,7 +1,7 @@
 //! Many clients, large values, and clients that misbehave.
 
-use std::io::Write;
-use std::time::Duration;
+use std::io::{ErrorKind, Write};
+use std::time::{Duration, Instant};
 
 use farleaf::Durability;
 use farleaf_testkit::{Role, eventually};
@@ -58,7 +58,9 @@ fn bad_clients_cost_bounded_memory_and_harm_nobody() {
     let mut non_reader = Redis::connect(&address);
     non_reader.0.get_ref().set_write_timeout(Some(Duration::from_millis(500))).unwrap();
     let gets = encode_words("GET value").repeat(40_000);
-    assert!((0..400).any(|_| non_reader.send(&gets).is_err()), "the server took 400 MB of requests");
+    let error =
+        (0..400).find_map(|_| non_reader.send(&gets).err()).expect("the server took 400 MB of requests");
+    assert_eq!(error.kind(), ErrorKind::WouldBlock, "the server must stop reading, and not hang up");
 
     let mut slow_sender = Redis::connect(&address);
     slow_sender.send(b"*1000000\r\n$536870912\r\nonly this").unwrap();
@@ -90,31 +92,36 @@ fn bad_clients_cost_bounded_memory_and_harm_nobody() {
 
 #[test]
 fn a_client_that_neither_reads_nor_can_write_is_disconnected() {
+    let stall_max = Duration::from_millis(100);
     let (_cluster, server) = serve(|config| {
         (config.reply_backlog_bytes, config.request_backlog_bytes) = (1 << 16, 1 << 16);
-        config.stall_max = Duration::from_millis(100);
+        config.stall_max = stall_max;
     });
     let (mut client, echo) = (server.connect(), encode(&["ECHO", &"x".repeat(1 << 20)]));
-    assert!((0..200).any(|_| client.send(&echo).is_err()));
+    let begun = Instant::now();
+    client.0.get_ref().set_write_timeout(Some(Duration::from_secs(60))).unwrap();
+    let error = (0..200).find_map(|_| client.send(&echo).err()).expect("the server took 200 MB of requests");
+    assert!(matches!(error.kind(), ErrorKind::ConnectionReset | ErrorKind::BrokenPipe), "{error}");
+    assert!(begun.elapsed() >= stall_max);
 }
 
 #[test]
 fn a_clients_bytes_cannot_break_out_of_a_line() {
     let (_cluster, server) = serve(|_| {});
     let (mut client, text) = (server.connect(), "x\r\n+OK\r\n");
-    for args in [
-        &[text][..],
-        &["NOPE", text],
-        &["CLIENT", text],
-        &["CLIENT", "SETNAME", text],
-        &["CLIENT", "SETINFO", text, "v"],
-        &["CLIENT", "SETINFO", "lib-name", text],
-        &["CLIENT", "LIST", "TYPE", text],
-        &["HELLO", "3", text],
-        &["EXPIRE", "key", "1", text],
+    for (args, error) in [
+        (&[text][..], "ERR unknown command 'x  +OK  '"),
+        (&["NOPE", text], "ERR unknown command 'NOPE', with args beginning with: 'x  +OK  '"),
+        (&["CLIENT", text], "ERR unknown subcommand 'x  +OK  '"),
+        (&["CLIENT", "SETNAME", text], "ERR Client names cannot contain spaces, newlines"),
+        (&["CLIENT", "SETINFO", text, "v"], "ERR Unrecognized option 'x  +OK  '"),
+        (&["CLIENT", "SETINFO", "lib-name", text], "ERR lib-name cannot contain spaces, newlines"),
+        (&["CLIENT", "LIST", "TYPE", text], "ERR Unknown client type 'x  +OK  '"),
+        (&["HELLO", "3", text], "ERR Syntax error in HELLO option 'x  +OK  '"),
+        (&["EXPIRE", "key", "1", text], "ERR Unsupported option x  +OK  "),
     ] {
         let reply = client.call(args);
-        assert!(reply.is_error() && !reply.bytes().contains(&b'\r'), "{reply:?}");
+        assert!(reply.is_error() && reply.text().starts_with(error), "{reply:?}");
         assert_eq!(client.ask("PING"), Reply::Line('+', b"PONG".to_vec()));
     }
 }

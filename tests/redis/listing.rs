@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use farleaf::nonblocking::block_on;
 use farleaf::{Durability, Meter};
@@ -98,11 +98,19 @@ fn an_unknown_cursor_is_an_error() {
 
 #[test]
 fn cursors_expire() {
-    let (_cluster, server) = serve(|config| config.cursor_life = Duration::from_millis(20));
+    let life = Duration::from_millis(100);
+    let (_cluster, server) = serve(|config| config.cursor_life = life);
     let mut client = server.connect();
     client.run(["MSET a 1 b 2 c 3"]);
+    let asked = Instant::now();
     let cursor = client.ask("SCAN 0 COUNT 1").list()[0].number();
-    eventually("the cursor to expire", || client.ask(&format!("SCAN {cursor}")).is_error().then_some(()));
+    let refusal = eventually("the cursor to expire", || {
+        let reply = client.ask(&format!("SCAN {cursor}"));
+        assert!(reply.is_error() || reply.list()[1].texts() == ["b", "c"], "{reply:?}");
+        reply.is_error().then_some(reply)
+    });
+    assert!(refusal.text().starts_with("ERR invalid cursor: it has expired"), "{refusal:?}");
+    assert!(asked.elapsed() >= life, "the cursor lasted {:?}", asked.elapsed());
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use farleaf::nonblocking::{Client, block_on};
 use farleaf::{Durability, FabricKind};
 use farleaf_resp::{Config, Server};
-use farleaf_testkit::{Role, Setup};
+use farleaf_testkit::{Role, Setup, eventually};
 
 use crate::client::{Redis, encode_words};
 use crate::support::{RedisServer, runtime, serve, spawned};
@@ -41,14 +41,21 @@ fn others_see_a_pipeline_take_effect_in_order() {
             [0, 1].map(|index| Redis::connect(&cluster.address(Role::Compute(index))));
         writer.run((0..2000).map(|index| format!("SET {}:{index} {:0100}", index % 8, 0)));
         writer.run((0..8).map(|key| format!("SET {key} 0")));
-        std::thread::scope(|scope| {
-            let writing =
-                scope.spawn(|| writer.run((8..2408).map(|step| format!("SET {} {}", step % 8, step / 8))));
-            while !writing.is_finished() {
-                // Each round writes keys 0 to 7, and they are read from 7 to 0. So no value can be below the one before.
-                let replies = reader.pipeline((0..8).rev().map(|key| format!("GET {key}")));
-                assert!(replies.iter().map(|reply| reply.number()).is_sorted(), "{replies:?}");
-            }
+        // The order shows only in a read that falls in the middle of a round, so this goes on until one has.
+        let mut steps = 8..2408;
+        eventually("a read in the middle of a round", || {
+            let sets: Vec<_> = steps.clone().map(|step| format!("SET {} {}", step % 8, step / 8)).collect();
+            steps = steps.end..steps.end + 2400;
+            std::thread::scope(|scope| {
+                let (writing, mut has_overlapped) = (scope.spawn(|| writer.run(sets)), false);
+                while !writing.is_finished() {
+                    // Each round writes keys 0 to 7, and they are read from 7 to 0. So the values cannot go down.
+                    let replies = reader.pipeline((0..8).rev().map(|key| format!("GET {key}")));
+                    assert!(replies.iter().map(|reply| reply.number()).is_sorted(), "{replies:?}");
+                    has_overlapped |= replies[0] != replies[7];
+                }
+                has_overlapped.then_some(())
+            })
         });
     }
 }

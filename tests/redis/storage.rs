@@ -9,7 +9,7 @@ use farleaf_compute::engine::{Bucket, PageRequest};
 use farleaf_resp::Config;
 use farleaf_testkit::{Setup, eventually};
 
-use crate::client::Redis;
+use crate::client::{Redis, Reply};
 use crate::support::{RedisServer, hidden_bucket, serve};
 
 fn fill_hash(client: &mut Redis, key: &str, fields: usize) {
@@ -154,7 +154,8 @@ fn a_lost_memory_server_gives_an_error_and_then_service_resumes() {
     let mut client = server.connect();
     eventually("a write", || (!server.connect().ask("SET n 1").is_error()).then_some(()));
     cluster.stop_memserver(0);
-    eventually("the loss to show", || client.ask("GET n").is_error().then_some(()));
+    let refusal = eventually("the loss to show", || Some(client.ask("GET n")).filter(Reply::is_error));
+    assert!(refusal.text().starts_with("TRYAGAIN"), "{refusal:?}");
     client.expect("INCR n", "-TRYAGAIN");
     client.expect("PING", "+PONG");
     cluster.start_memserver(0).unwrap();
