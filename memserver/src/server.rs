@@ -13,7 +13,7 @@ use farleaf_fabric::{FabricError, Host};
 use farleaf_layout::checksum;
 use parking_lot::Mutex;
 
-use crate::log::{Log, recover};
+use crate::log::{DiskLog, Log, recover};
 use crate::regions::Regions;
 use crate::rings::Rings;
 use crate::shared::{Shared, State, Sweep};
@@ -116,7 +116,8 @@ impl Memserver {
         });
         shared.change_snapshots(&mut shared.state.lock(), |_| ());
         let regions = Arc::new(Regions::new(shared.clone(), coordinator));
-        runtime.spawn(Log::new(shared.clone(), &options, recovered.folder).run());
+        let sink = recovered.folder.map(|folder| DiskLog::new(shared.clone(), &options, folder));
+        runtime.spawn(Log::new(shared.clone(), sink).run());
         runtime.spawn(regions.clone().keep_reporting());
         tracing::info!(address = options.advertise, "{} is ready", joined.server);
         Ok(Self { shared, regions })

@@ -1,4 +1,4 @@
-//! The log on this server's own disk: appending frames, and deciding when to checkpoint.
+//! The [`LogSink`] that appends frames to this server's own disk, and decides when to checkpoint.
 //!
 //! A checkpoint starts when the open segment reaches half of the budget, or a certain age. It runs beside the
 //! writers, who wait only if the next segment also reaches half of the budget before it has ended.
@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 use super::checkpoint::{self, Mode};
 use super::footprint::Footprint;
 use super::image::frame_ops;
+use super::sink::{Commit, LogSink};
 use crate::Options;
 use crate::shared::Shared;
 
@@ -105,25 +106,8 @@ pub struct DiskLog {
     needs_room: bool,
 }
 
-impl DiskLog {
-    pub fn new(shared: Arc<Shared>, options: &Options, OpenFolder { journal, appender }: OpenFolder) -> Self {
-        Self {
-            shared,
-            budget_bytes: options.wal_budget_bytes,
-            checkpoint_age: options.checkpoint_age,
-            sealed_bytes: journal.sealed_bytes(),
-            appender: Arc::new(Mutex::new(appender)),
-            journal: Arc::new(Mutex::new(journal)),
-            checkpoint: None,
-            next_checkpoint: Duration::ZERO,
-            last_checkpoint_failed: false,
-            writers_waited: false,
-            needs_room: false,
-        }
-    }
-
-    /// Starts a checkpoint if one is due, and says whether a frame may be offered now.
-    pub async fn prepare(&mut self) -> Result<bool> {
+impl LogSink for DiskLog {
+    async fn poll_ready(&mut self) -> Result<bool> {
         self.start_checkpoint_if_due().await?;
         let (open_bytes, is_empty) = self.open_segment();
         let is_over_budget =
@@ -134,8 +118,7 @@ impl DiskLog {
         Ok(!is_over_budget && !is_making_room)
     }
 
-    /// Makes `frame` durable and empties it. False if there is no room, and then it must be offered again.
-    pub async fn commit(&mut self, frame: &mut Frame) -> Result<bool> {
+    async fn commit(&mut self, frame: &mut Frame) -> Result<Commit> {
         let (appender, mut owned) = (self.appender.clone(), std::mem::take(frame));
         let append = move || {
             let outcome = appender.lock().append(&mut owned);
@@ -151,20 +134,18 @@ impl DiskLog {
                     tracing::info!("the disk has room again; writes resume");
                 }
                 self.needs_room = false;
-                Ok(true)
+                Ok(Commit::Durable)
             }
-            Err(WriteError::Full(error)) => self.make_room(error).await.map(|()| false),
+            Err(WriteError::Full(error)) => self.make_room(error).await.map(|()| Commit::TryAgain),
             Err(WriteError::Failed(error)) => Err(error),
         }
     }
 
-    /// What a recovery would replay.
-    pub fn bytes(&self) -> u64 {
+    fn bytes(&self) -> u64 {
         self.sealed_bytes + self.open_segment().0
     }
 
-    /// Waits for `wake`, or until the running checkpoint ends.
-    pub async fn wait(&mut self, wake: impl Future<Output = ()> + Send) {
+    async fn wait(&mut self, wake: impl Future<Output = ()> + Send) {
         let Some(RunningCheckpoint { mode, outcome }) = &mut self.checkpoint else { return wake.await };
         let (mode, outcome) = tokio::select! {
             biased;
@@ -175,8 +156,7 @@ impl DiskLog {
         self.end_checkpoint(mode, outcome).await;
     }
 
-    /// For a clean shutdown: records the log's length durably, and gives the reserve back.
-    pub async fn close(&mut self) {
+    async fn close(&mut self) {
         let appender = self.appender.clone();
         let close = move || {
             let mut appender = appender.lock();
@@ -184,6 +164,24 @@ impl DiskLog {
             appender.reserve.release();
         };
         self.shared.runtime.unblock(close).await;
+    }
+}
+
+impl DiskLog {
+    pub fn new(shared: Arc<Shared>, options: &Options, OpenFolder { journal, appender }: OpenFolder) -> Self {
+        Self {
+            shared,
+            budget_bytes: options.wal_budget_bytes,
+            checkpoint_age: options.checkpoint_age,
+            sealed_bytes: journal.sealed_bytes(),
+            appender: Arc::new(Mutex::new(appender)),
+            journal: Arc::new(Mutex::new(journal)),
+            checkpoint: None,
+            next_checkpoint: Duration::ZERO,
+            last_checkpoint_failed: false,
+            writers_waited: false,
+            needs_room: false,
+        }
     }
 
     /// The size of the open segment, and whether it has no frames.

@@ -1,6 +1,6 @@
 //! The log task, which commits the clients' records in groups.
 //!
-//! Each round drains all rings into one frame, makes that frame durable with one sync, and only then publishes the
+//! Each round drains all rings into one frame, has a [`LogSink`] make that frame durable, and only then publishes the
 //! rings' new frontiers and answers the flushes that were waiting.
 //!
 //! A ring's space is free only once its records are durable, so a disk that falls behind slows writers down by
@@ -12,6 +12,7 @@ mod drain;
 mod footprint;
 mod image;
 mod recovery;
+mod sink;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,27 +20,26 @@ use std::time::Duration;
 use farleaf_common::journal::Frame;
 use farleaf_common::{Error, Mark, Result};
 
-use self::disk::{DiskLog, OpenFolder};
+pub use self::disk::DiskLog;
 pub use self::recovery::{accept_loss, recover};
-use crate::Options;
+use self::sink::{Commit, LogSink};
 use crate::rings::Cut;
 use crate::shared::Shared;
 
 const POLL_WITHOUT_CLIENTS: Duration = Duration::from_secs(1);
 
-pub struct Log {
+pub struct Log<S> {
     shared: Arc<Shared>,
     /// `None` with durability `none`, and after the log has failed.
-    disk: Option<DiskLog>,
+    sink: Option<S>,
     frame: Frame,
     /// How far the rings were drained into `frame`, until that is durable.
     uncommitted: Option<Cut>,
 }
 
-impl Log {
-    pub fn new(shared: Arc<Shared>, options: &Options, folder: Option<OpenFolder>) -> Self {
-        let disk = folder.map(|folder| DiskLog::new(shared.clone(), options, folder));
-        Self { shared, disk, frame: Frame::default(), uncommitted: None }
+impl<S: LogSink> Log<S> {
+    pub fn new(shared: Arc<Shared>, sink: Option<S>) -> Self {
+        Self { shared, sink, frame: Frame::default(), uncommitted: None }
     }
 
     pub async fn run(mut self) {
@@ -58,8 +58,8 @@ impl Log {
 
     /// One round. False if the log can take no frame for now.
     async fn commit_group(&mut self) -> Result<bool> {
-        let is_ready = match &mut self.disk {
-            Some(disk) => disk.prepare().await?,
+        let is_ready = match &mut self.sink {
+            Some(sink) => sink.poll_ready().await?,
             None => true,
         };
         if !is_ready || !self.commit_frame().await? {
@@ -75,18 +75,18 @@ impl Log {
         if !self.commit_frame().await? {
             return Ok(false);
         }
-        if let Some(disk) = self.disk.as_mut().filter(|_| is_shutting_down && covered > 0) {
-            disk.close().await;
+        if let Some(sink) = self.sink.as_mut().filter(|_| is_shutting_down && covered > 0) {
+            sink.close().await;
         }
         let mut state = self.shared.state.lock();
-        state.status.wal_bytes = self.disk.as_ref().map_or(0, DiskLog::bytes);
+        state.status.wal_bytes = self.sink.as_ref().map_or(0, S::bytes);
         let outcome = state.log_failure.clone().map_or(Ok(()), Err);
         state.flushes.drain(..covered).for_each(|flush| drop(flush.send(outcome.clone())));
         Ok(true)
     }
 
     fn fill_frame(&mut self) -> Result<()> {
-        let cut = drain::drain(&self.shared, self.disk.is_some().then_some(&mut self.frame))?;
+        let cut = drain::drain(&self.shared, self.sink.is_some().then_some(&mut self.frame))?;
         if !self.frame.payload().is_empty() {
             self.shared.state.lock().status.log_lag_bytes = self.frame.payload().len() as u64;
             image::end_frame(&mut self.frame, cut.end());
@@ -97,8 +97,8 @@ impl Log {
 
     /// Makes what has been drained durable, and publishes that. False if it has to be tried again.
     async fn commit_frame(&mut self) -> Result<bool> {
-        if let Some(disk) = self.disk.as_mut().filter(|_| !self.frame.payload().is_empty())
-            && !disk.commit(&mut self.frame).await?
+        if let Some(sink) = self.sink.as_mut().filter(|_| !self.frame.payload().is_empty())
+            && sink.commit(&mut self.frame).await? == Commit::TryAgain
         {
             return Ok(false);
         }
@@ -125,19 +125,19 @@ impl Log {
     /// Stops the log for good. Every session is ended, so that clients reconnect and learn that they can only read.
     fn fail(&mut self, error: Error) {
         tracing::error!(%error, "the log has failed; this server takes no more writes");
-        (self.disk, self.frame, self.uncommitted) = (None, Frame::default(), None);
+        (self.sink, self.frame, self.uncommitted) = (None, Frame::default(), None);
         self.shared.state.lock().log_failure = Some(error.context(self.shared.server));
         self.shared.evictions.send_replace(());
     }
 
-    /// Sleeps until the next poll, until somebody asks for a flush, or until a checkpoint ends.
+    /// Sleeps until the next poll, until somebody asks for a flush, or until the sink has news.
     async fn wait(&mut self) {
         let shared = &self.shared;
         let has_clients = shared.state.lock().rings.writers() > 0;
         let poll = if has_clients { shared.settings.flush_interval } else { POLL_WITHOUT_CLIENTS };
         let wake = async { _ = shared.runtime.within(poll, shared.log_wanted.notified()).await };
-        match &mut self.disk {
-            Some(disk) => disk.wait(wake).await,
+        match &mut self.sink {
+            Some(sink) => sink.wait(wake).await,
             None => wake.await,
         }
     }
