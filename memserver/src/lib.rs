@@ -1,9 +1,18 @@
-//! Farleaf's memory server: regions, clients, the log and recovery.
+//! Farleaf's memory server.
 //!
-//! Clients read and change its memory by themselves; it never runs tree logic. It lends them free
-//! memory, drains their log rings to disk, and finishes or discards the work of those that die.
+//! Clients read and change its memory with one-sided verbs, and it never runs tree logic. Its CPU has three jobs:
+//!
+//! | Job | Modules |
+//! |---|---|
+//! | Make the clients' writes durable | `rings` finds their log records, and `log` commits, checkpoints and recovers them. |
+//! | Lend free memory | `regions` borrows regions from the coordinator, and `allocator` divides them. |
+//! | Look after clients | `session` opens and ends their sessions, `repair` finishes the write of one that died, and `snapshots` and `maintenance` keep what they must agree on. |
+//!
+//! `server` starts the tasks, and `shared` holds their common state.
 
+mod allocator;
 mod log;
+mod maintenance;
 mod options;
 mod regions;
 mod repair;
@@ -12,7 +21,6 @@ mod server;
 mod session;
 mod shared;
 mod snapshots;
-mod space;
 
 pub use log::accept_loss;
 pub use options::Options;

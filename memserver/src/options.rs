@@ -12,7 +12,7 @@ pub struct Options {
     pub coordinator: String,
     /// The address at which clients reach this server.
     pub advertise: String,
-    /// Memory for data, rounded down to whole regions. Rings and lock words come on top.
+    /// Memory for data, rounded down to whole regions. Log rings and lock words need memory in addition to this.
     pub memory_bytes: u64,
     /// How many clients can be connected at once.
     pub clients_max: usize,
@@ -22,7 +22,8 @@ pub struct Options {
     pub wal_budget_bytes: u64,
     /// How long the log may go without a checkpoint.
     pub checkpoint_age: Duration,
-    /// How much may be kept for snapshots before the oldest is lost. By default a quarter of the memory.
+    /// How much memory may be kept for snapshots before the oldest is closed. By default a quarter of
+    /// `memory_bytes`.
     pub snapshot_budget_bytes: Option<u64>,
 }
 

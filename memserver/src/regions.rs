@@ -1,6 +1,10 @@
-//! Borrowing regions from the coordinator, and giving empty ones back.
+//! Borrowing regions from the coordinator for the allocator, and returning empty ones.
 //!
-//! The same reports tell the coordinator which sessions have gone, and release regions that objects have left.
+//! The coordinator decides what each region of a server is used for, because objects need regions too. The server
+//! sends it a report at intervals, and whenever it needs a region. A report also says which sessions have ended.
+//!
+//! A region changes hands only after a `Release` operation for it is durable in this server's log. Otherwise a
+//! recovery could bring its old contents back.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -20,16 +24,19 @@ use crate::shared::{Shared, State};
 pub struct Regions {
     shared: Arc<Shared>,
     coordinator: CoordinatorClient,
-    /// Held for a whole exchange, so that a report always states what the server holds.
+    /// Held from building a report until its reply has been acted on, so that every report lists exactly the
+    /// regions that the server holds.
     exchange: tokio::sync::Mutex<Exchange>,
 }
 
 #[derive(Default)]
 struct Exchange {
     reports: u64,
-    /// Whether the last report was answered. Regions are kept while the coordinator is away.
+    /// Whether the last report was answered. Empty regions are not given up while the coordinator is away,
+    /// because the server could not borrow them again.
     answered: bool,
-    /// Taken from the allocator, and still held until their release is durable.
+    /// Regions that have been taken from the allocator. Reports list them as held until their release is
+    /// durable.
     leaving: Vec<u32>,
 }
 
@@ -56,19 +63,20 @@ impl Regions {
         }
     }
 
-    /// Gives back the regions that are empty.
-    pub async fn tidy(&self) -> Result<()> {
+    /// Returns all empty regions to the coordinator now.
+    pub async fn return_empty(&self) -> Result<()> {
         self.report(&mut *self.exchange.lock().await, 0, Vacate::All).await.map(drop)
     }
 
-    /// Lends memory to `client_slot`, from a new region if need be. Nothing if the server is full.
+    /// Lends memory to `client_slot`, from a new region if need be. The list is empty if the server is full.
     ///
-    /// `is_seated` guards against a session that ends while the coordinator is being asked.
+    /// `holds_slot` says whether the session still has its client slot. It may end while the coordinator is
+    /// being asked.
     pub async fn lease(
         &self,
         client_slot: ClientSlot,
         lease: &Lease,
-        is_seated: impl Fn() -> bool,
+        holds_slot: impl Fn() -> bool,
     ) -> Result<Vec<Range<u64>>> {
         let unit = if lease.pool == Pool::Extents { EXTENT_UNIT_BYTES } else { NODE_BYTES as u64 };
         let fits = |bytes: u64| (unit..=REGION_BYTES).contains(&bytes) && bytes.is_multiple_of(unit);
@@ -77,9 +85,9 @@ impl Regions {
                 .because(format_args!("{lease:?} is not in whole units of one region")));
         }
         let lend = || {
-            let space = &mut self.shared.state.lock().space;
-            let ranges = if is_seated() {
-                space.lease(client_slot, lease.pool, lease.min_bytes, lease.want_bytes)
+            let allocator = &mut self.shared.state.lock().allocator;
+            let ranges = if holds_slot() {
+                allocator.lease(client_slot, lease.pool, lease.min_bytes, lease.want_bytes)
             } else {
                 Vec::new()
             };
@@ -89,19 +97,21 @@ impl Regions {
             return Ok(ranges);
         }
         let mut exchange = self.exchange.lock().await;
-        // Frees may be waiting in the rings.
+        // The rings may hold frees that the allocator has not seen yet.
         self.shared.flush().await?;
         if let Some(ranges) = lend() {
             return Ok(ranges);
         }
         for region in self.report(&mut exchange, 1, Vacate::Nothing).await? {
-            self.shared.state.lock().space.add_region(region, lease.pool != Pool::Extents);
-            // The first region waits for this, so that a small cluster stays small.
+            self.shared.state.lock().allocator.add_region(region, lease.pool != Pool::Extents);
+            // Fault the region's pages in ahead of their use. Region 0 gets this only once a second region is
+            // needed, so that a small cluster uses little memory.
             let host = self.shared.host.clone();
             self.shared.runtime.spawn_blocking(Box::new(move || {
                 [region as usize, 0].into_iter().for_each(|region| host.warm(region))
             }));
         }
+        // If all servers are full, snapshots are closed one by one for the memory that they keep.
         loop {
             match lend() {
                 None if lease.is_last_resort
@@ -111,10 +121,12 @@ impl Regions {
         }
     }
 
-    /// Returns the regions that the allocator has gained.
+    /// Sends a report that asks for `want` more regions, and returns those that were granted. If the reply
+    /// lists regions that objects have left, this releases them and reports again.
     async fn report(&self, exchange: &mut Exchange, want: u32, vacate: Vacate) -> Result<Vec<u32>> {
         let Grant { regions, vacated, .. } = self.report_once(exchange, want, vacate, Vec::new()).await?;
-        // New regions are not among those that a report keeps until the allocator has them.
+        // A second report now would return the new regions, because the allocator does not have them yet. The
+        // vacated ones can wait.
         if !regions.is_empty() || vacated.is_empty() {
             return Ok(regions);
         }
@@ -148,9 +160,9 @@ impl Regions {
         exchange.reports += 1;
         let report = {
             let state = shared.state.lock();
-            let keep = [state.space.regions(), exchange.leaving.clone()].concat();
+            let keep = [state.allocator.regions(), exchange.leaving.clone()].concat();
             let newest = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
-            let roll = LiveSessions { newest, seated: state.seated.values().copied().collect() };
+            let roll = LiveSessions { newest, seated: state.live_sessions.values().copied().collect() };
             let order = (shared.incarnation, exchange.reports);
             Report { server: shared.server, order, keep, want, roll, vacate, released }
         };
@@ -164,7 +176,8 @@ impl Regions {
         Ok(grant)
     }
 
-    /// Two processes that both took writes as one server would drift apart.
+    /// Stops serving because another process has joined as this server. If both took writes, their data would
+    /// diverge.
     fn step_down(&self) -> Error {
         let error = ErrorKind::Unavailable.because(format_args!(
             "another process has joined as {}, with this one's address or a copy of its folder; stop both, and start the one whose folder is current",
@@ -176,15 +189,16 @@ impl Regions {
         error
     }
 
-    /// Takes the empty regions from the allocator, and logs that their contents are of no use.
+    /// Takes the empty regions away from the allocator, and queues their `Release` operations for the log.
     fn release_empty(&self) -> Vec<u32> {
         let shared = &self.shared;
         let mut state = shared.state.lock();
-        let mut empty = state.space.empty_regions();
-        // A free can be drained before its writer's WRITEs land. Until then the writer holds a lock.
+        let mut empty = state.allocator.empty_regions();
+        // The record that frees a region's last node can be drained before its client's WRITEs to that node
+        // have landed. Until they have, the client holds the node's lock.
         empty.retain(|&region| held_locks(shared.memory(), &shared.map, &[region]).is_empty());
         for &region in &empty {
-            state.space.remove_region(region);
+            state.allocator.remove_region(region);
             log_release(&mut state, region);
         }
         empty
@@ -195,5 +209,5 @@ fn log_release(state: &mut State, region: u32) {
     let mut buffer = [0; RECORD_HEADER_BYTES + 8];
     let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);
     record.release(region);
-    state.own_ops.extend_from_slice(record.ops());
+    state.server_ops.extend_from_slice(record.ops());
 }

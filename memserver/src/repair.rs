@@ -1,10 +1,13 @@
-//! Reading the lock table, and cleaning up after a client that has been fenced.
+//! Finishing the last write of a client that has been fenced, and freeing its locks.
+//!
+//! A client writes its log record before it changes a node, and unlocks the node last. So if it died with a node
+//! locked, the node is either untouched, or the complete record of the change is in the client's ring.
 
 use farleaf_common::Mark;
 use farleaf_fabric::Memory;
 use farleaf_layout::{ClientSlot, LockToken, Op, Ops, ServerMap, word_at};
 
-/// Each held lock in `regions`: where its word is, and its holder.
+/// Every lock that is held in `regions`, as the offset of its lock word and the token in it.
 pub fn held_locks(memory: &Memory, map: &ServerMap, regions: &[u32]) -> Vec<(u64, LockToken)> {
     let (mut held, mut words) = (Vec::new(), Vec::new());
     for &region in regions {
@@ -17,8 +20,8 @@ pub fn held_locks(memory: &Memory, map: &ServerMap, regions: &[u32]) -> Vec<(u64
     held
 }
 
-/// Finishes a record, on each node that its writer still has locked and on no other: a node that it
-/// unlocked has all of the change, and may have a later one.
+/// Applies a record again, but only to the nodes that its client still has locked. A node that the client has
+/// unlocked holds the whole change already, and may hold a later one by now.
 pub fn redo(memory: &Memory, map: &ServerMap, ops: &[u8]) {
     let Ok(ops) = Ops::new(ops, map.data_bytes()).collect::<Result<Vec<_>, _>>() else { return };
     let mut still_locked = false;
@@ -39,7 +42,8 @@ pub fn redo(memory: &Memory, map: &ServerMap, ops: &[u8]) {
 
 /// Frees the locks of `client_slot`, and says whether it had any.
 ///
-/// Every region is searched: a stale pointer can lead a client to lock a place that holds no node.
+/// All regions are searched, not only those with nodes. A stale pointer can lead a client to take the lock of
+/// an address that no longer holds a node.
 pub fn unlock_all(memory: &Memory, map: &ServerMap, client_slot: ClientSlot) -> bool {
     let mut held = held_locks(memory, map, &Vec::from_iter(0..map.data_regions));
     held.retain(|(_, token)| token.client_slot() == client_slot);

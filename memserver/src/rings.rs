@@ -1,8 +1,12 @@
-//! The clients' log rings, and the one order in which their records enter the log.
+//! The clients' log rings, and the order in which their records enter the server's log.
 //!
-//! A record is taken when it is complete and every record that it follows has been taken. That cannot
-//! deadlock: a writer's record is complete before its lock is free, so whatever a complete record
-//! follows is complete too, and older.
+//! Each client WRITEs its records into a ring of its own, and the server finds them by polling. A record is
+//! *complete* once its checksum is valid. For each node that it changes, a record names the previous record that
+//! changed the node, which may be in another ring. It is drained only after those. So changes to one node are logged
+//! in the order in which they happened, and every prefix of the log gives a valid tree.
+//!
+//! This cannot deadlock. A client's record is complete before it releases its lock, so the records that a complete
+//! record follows are older and complete too.
 
 use farleaf_common::Mark;
 use farleaf_fabric::Memory;
@@ -12,6 +16,7 @@ use farleaf_layout::{
 
 #[derive(Clone, Copy, Debug)]
 struct Writer {
+    /// Seeds the checksums of this session's records.
     nonce: u64,
     pid: u32,
     is_local_pid: bool,
@@ -33,7 +38,8 @@ struct Ring {
 #[derive(Debug)]
 pub struct Rings {
     map: ServerMap,
-    /// Where the rings start in this run of the server: past every stamp that it recovered.
+    /// The position at which all rings start in this run of the server. It is past every recovered stamp, so
+    /// those all count as durable.
     floor: u64,
     /// The client slots that have been used in this run.
     rings: Vec<Ring>,
@@ -51,10 +57,10 @@ pub enum Verdict {
 
 /// How far each ring had been drained at some moment.
 #[derive(Debug)]
-pub struct Cut(Vec<u64>);
+pub struct DrainedPositions(Vec<u64>);
 
-impl Cut {
-    /// A position past every record of the cut.
+impl DrainedPositions {
+    /// A position that no drained record of any ring is past.
     pub fn end(&self) -> u64 {
         self.0.iter().copied().max().unwrap_or(0)
     }
@@ -121,10 +127,15 @@ impl Rings {
         self.rings[client_slot.index()].frontier
     }
 
-    /// Hands `take` the operations of every record that is ready, in an order that respects `follows`.
-    pub fn drain(&mut self, memory: &Memory, mut take: impl FnMut(ClientSlot, &[u8]) -> Verdict) -> Cut {
+    /// Hands `take` the operations of every complete record, each after the records that it follows.
+    pub fn drain(
+        &mut self,
+        memory: &Memory,
+        mut take: impl FnMut(ClientSlot, &[u8]) -> Verdict,
+    ) -> DrainedPositions {
         let mut record = std::mem::take(&mut self.scratch);
-        // A ring holds only so much before its frontier moves, which bounds both loops.
+        // A record that has to wait for one in a later ring needs another pass. Both loops end, because
+        // clients can write only one ring of records before their frontiers move.
         loop {
             let (mut took, mut held_back) = (false, false);
             for client_slot in (0..self.rings.len() as u16).map(ClientSlot) {
@@ -149,12 +160,13 @@ impl Rings {
             }
         }
         self.scratch = record;
-        Cut(self.rings.iter().map(|ring| ring.drained).collect())
+        DrainedPositions(self.rings.iter().map(|ring| ring.drained).collect())
     }
 
-    /// Tells clients that the records of `cut` are durable, and that their space is free.
-    pub fn publish(&mut self, memory: &Memory, cut: &Cut) {
-        for (index, &frontier) in cut.0.iter().enumerate() {
+    /// Moves the frontiers up to `drained`. That tells clients that those records are durable, and that their
+    /// space in the rings is free.
+    pub fn publish(&mut self, memory: &Memory, drained: &DrainedPositions) {
+        for (index, &frontier) in drained.0.iter().enumerate() {
             if std::mem::replace(&mut self.rings[index].frontier, frontier) != frontier {
                 self.write_row(memory, ClientSlot(index as u16));
             }
@@ -196,6 +208,7 @@ impl Rings {
         open_record(record, Stamp::new(client_slot, position), writer.nonce).is_some()
     }
 
+    /// Whether all the records that this one follows have been drained.
     fn is_ready(&self, ops: &[u8]) -> bool {
         Ops::new(ops, self.map.data_bytes()).all(|op| match op {
             Ok(Op::Locked { follows, .. }) => self

@@ -1,4 +1,7 @@
 //! Starting and stopping a memory server.
+//!
+//! A start reads the folder's manifest, learns the cluster's settings, maps the memory, joins the cluster, and
+//! recovers. Only then does it start the log task and the reports to the coordinator, and accept connections.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,9 +17,10 @@ use farleaf_layout::checksum;
 use parking_lot::Mutex;
 
 use crate::log::{DiskLog, Log, recover};
+use crate::maintenance::Maintenance;
 use crate::regions::Regions;
 use crate::rings::Rings;
-use crate::shared::{Shared, State, Sweep};
+use crate::shared::{Shared, State};
 use crate::snapshots::Snapshots;
 use crate::{Options, session};
 
@@ -41,7 +45,7 @@ impl Memserver {
         let loading = disk.clone().map(|disk| runtime.unblock(move || Journal::load(disk, Owner::Memserver)));
         let journal = if let Some(loading) = loading { loading.await? } else { None };
         let coordinator = CoordinatorClient::new(runtime.clone(), options.coordinator.clone());
-        let cluster = insist(&*runtime, &coordinator, Describe).await?;
+        let cluster = call_patiently(&*runtime, &coordinator, Describe).await?;
         let map = options.map(&cluster.settings.geometry)?;
         let journal = claim_folder(&runtime, &options, &cluster, disk, journal).await?;
 
@@ -57,11 +61,12 @@ impl Memserver {
         });
         let host = host.await.map_err(|error| ErrorKind::Setup.because(error))?;
         let owner = identity.unwrap_or_else(|| runtime.random());
-        // Only an earlier request conflicts, be it a dead run's or our own, and each can do so once.
+        // A conflict means that an earlier request to join arrived in between, from a dead run or from this
+        // one. Each of those arrives only once, so the loop ends.
         let joined = loop {
-            let run = insist(&*runtime, &coordinator, NextEpoch).await?;
+            let run = call_patiently(&*runtime, &coordinator, NextEpoch).await?;
             let join = Join { owner, run, address: options.advertise.clone(), regions: map.data_regions };
-            match insist(&*runtime, &coordinator, join).await {
+            match call_patiently(&*runtime, &coordinator, join).await {
                 Err(error) if error.kind() == ErrorKind::Conflict => {}
                 joined => break joined?,
             }
@@ -71,6 +76,7 @@ impl Memserver {
         let recovered = runtime
             .unblock(move || recover(inputs.0.memory(), map.data_bytes(), &inputs.1, &inputs.2, journal))
             .await?;
+        // A server that has only its first region stays small, and does not fault its pages in ahead of use.
         if let regions @ [_, _, ..] = &joined.regions[..] {
             let (host, regions) = (host.clone(), regions.to_vec());
             runtime.spawn_blocking(Box::new(move || {
@@ -79,14 +85,14 @@ impl Memserver {
         }
         let state = State {
             rings: Rings::new(map, recovered.floor),
-            space: recovered.space,
+            allocator: recovered.allocator,
             snapshots: Snapshots::new(joined.incarnation),
-            sweep: Sweep { due: recovered.had_data, ..Sweep::default() },
+            maintenance: Maintenance::new(recovered.had_data),
             sessions_opened: 0,
             unrepaired: Default::default(),
             is_held_back: false,
-            seated: Default::default(),
-            own_ops: Vec::new(),
+            live_sessions: Default::default(),
+            server_ops: Vec::new(),
             flushes: Vec::new(),
             rejected: Default::default(),
             is_shutting_down: false,
@@ -112,7 +118,7 @@ impl Memserver {
             state: Mutex::new(state),
             log_wanted: Default::default(),
             report_wanted: Default::default(),
-            evictions: Default::default(),
+            end_all_sessions: Default::default(),
         });
         shared.change_snapshots(&mut shared.state.lock(), |_| ());
         let regions = Arc::new(Regions::new(shared.clone(), coordinator));
@@ -128,7 +134,7 @@ impl Memserver {
         self.shared.runtime.spawn(session::serve(self.shared.clone(), self.regions.clone(), channel));
     }
 
-    /// Its figures. It is ready for writes unless they name some trouble.
+    /// Its figures. It is ready for writes unless their `trouble` is set.
     pub fn status(&self) -> Status {
         self.shared.status()
     }
@@ -138,7 +144,7 @@ impl Memserver {
         let shared = &self.shared;
         shared
             .stop_serving(ErrorKind::Unavailable.because(format_args!("{} is shutting down", shared.server)));
-        // A frozen client on shared memory cannot be waited for.
+        // The wait has a limit, because a frozen client on `shm` cannot be fenced.
         let deadline = Deadline::new(shared.settings.lease);
         while shared.state.lock().rings.writers() > 0 && deadline.pause(&*shared.runtime).await {}
         shared.state.lock().is_shutting_down = true;
@@ -146,25 +152,31 @@ impl Memserver {
     }
 }
 
-/// Servers start in any order, so this waits for as long as the coordinator is away.
-async fn insist<C>(runtime: &dyn Runtime, coordinator: &CoordinatorClient, call: C) -> Result<C::Reply>
+/// Calls the coordinator, and tries again for as long as it cannot be reached, since servers may start in any
+/// order.
+async fn call_patiently<C>(
+    runtime: &dyn Runtime,
+    coordinator: &CoordinatorClient,
+    call: C,
+) -> Result<C::Reply>
 where
     C: Call<Service = Request> + Clone,
 {
-    let (patience, mut told) = (Deadline::new(Duration::MAX), false);
+    let (backoff, mut has_logged) = (Deadline::new(Duration::MAX), false);
     loop {
         let error = match coordinator.call(call.clone(), Duration::from_secs(5)).await {
             Ok(reply) => return Ok(reply),
             Err(error) => error,
         };
-        if error.kind() == ErrorKind::Unavailable && !std::mem::replace(&mut told, true) {
+        if error.kind() == ErrorKind::Unavailable && !std::mem::replace(&mut has_logged, true) {
             tracing::info!(%error, "waiting for the coordinator");
         }
-        patience.back_off(runtime, error).await?;
+        backoff.back_off(runtime, error).await?;
     }
 }
 
-/// The folder's journal, which is created if the folder is unused. `None` with durability `none`.
+/// Checks that a used folder belongs to this cluster, or marks an unused one as its. `None` with durability
+/// `none`.
 async fn claim_folder(
     runtime: &Arc<dyn Runtime>,
     options: &Options,

@@ -1,8 +1,7 @@
-//! What the server's tasks share.
+//! The state that the server's tasks share. All that changes is behind one mutex, which is never held across a wait.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use farleaf_common::protocol::memserver::{SessionId, Status, Usage};
 use farleaf_common::{Error, ErrorKind, Result, Runtime, Settings};
@@ -11,43 +10,46 @@ use farleaf_layout::{ClientSlot, Pool, ServerId, ServerMap};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot, watch};
 
+use crate::allocator::Allocator;
+use crate::maintenance::Maintenance;
 use crate::rings::Rings;
 use crate::snapshots::Snapshots;
-use crate::space::Space;
 
 pub struct Shared {
     pub runtime: Arc<dyn Runtime>,
     pub host: Arc<dyn Host>,
     pub cluster: u64,
     pub server: ServerId,
+    /// Identifies this run of the server.
     pub incarnation: u64,
     pub settings: Settings,
     pub map: ServerMap,
     pub snapshot_budget_bytes: u64,
     pub state: Mutex<State>,
-    /// Wakes the log before its next poll.
+    /// Wakes the log task before its next poll.
     pub log_wanted: Notify,
-    /// Tells the coordinator before the next report is due.
+    /// Has the next report sent to the coordinator early.
     pub report_wanted: Notify,
-    /// Every change ends every open session.
-    pub evictions: watch::Sender<()>,
+    /// Sending on this ends every open session.
+    pub end_all_sessions: watch::Sender<()>,
 }
 
 pub struct State {
     pub rings: Rings,
-    pub space: Space,
+    pub allocator: Allocator,
     pub snapshots: Snapshots,
-    pub sweep: Sweep,
+    pub maintenance: Maintenance,
     pub sessions_opened: u64,
-    /// The sessions that have not been repaired yet. Sending ends one, and it drops its receiver when it is.
+    /// The sessions that have not been fenced and repaired yet. Sending on the channel ends a session, and
+    /// the channel closes once it has been repaired.
     pub unrepaired: BTreeMap<SessionId, watch::Sender<()>>,
     /// Whether the rings wait to be drained, because the log is over its budget or the disk is full.
     pub is_held_back: bool,
     /// The sessions that can still write, or whose records are not all drained.
-    pub seated: BTreeMap<ClientSlot, SessionId>,
-    /// Operations of the server's own, for the next frame.
-    pub own_ops: Vec<u8>,
-    /// Who waits for the next round of the log.
+    pub live_sessions: BTreeMap<ClientSlot, SessionId>,
+    /// Log operations that the server itself has made, for the next frame.
+    pub server_ops: Vec<u8>,
+    /// The callers of [`Shared::flush`] that wait for the log task.
     pub flushes: Vec<oneshot::Sender<Result<()>>>,
     /// The clients that have written an invalid record. Their sessions are being ended.
     pub rejected: BTreeSet<ClientSlot>,
@@ -55,26 +57,16 @@ pub struct State {
     pub is_shutting_down: bool,
     /// Set while the disk has no room for the next frame, and no checkpoint can make any.
     pub disk_full: Option<Error>,
-    /// The figures that the log keeps.
+    /// The figures that the log task and the reports update. Its `trouble` is only that of checkpoints.
     pub status: Status,
-    /// Why nothing will ever be durable again.
+    /// Set once the log has failed. Nothing becomes durable after that.
     pub log_failure: Option<Error>,
     /// Why new sessions are refused.
     pub refusal: Option<Error>,
 }
 
-/// Whether something may have leaked, and who is looking.
-#[derive(Debug, Default)]
-pub struct Sweep {
-    pub due: bool,
-    pub sweeper: Option<ClientSlot>,
-    pub not_before: Duration,
-    /// Who looks for expired keys: the first that could, until it leaves.
-    pub expirer: Option<ClientSlot>,
-}
-
 impl State {
-    /// Why clients should not write: what they wrote would not become durable.
+    /// Why clients must not write now, if they must not. What they wrote would not become durable.
     pub fn read_only(&self) -> Option<Error> {
         let failing_checkpoints = self.status.trouble.as_ref().filter(|_| self.is_held_back);
         self.log_failure.as_ref().or(self.disk_full.as_ref()).or(failing_checkpoints).cloned()
@@ -101,21 +93,22 @@ impl Shared {
         let mut state = self.state.lock();
         let was_serving = state.refusal.is_none();
         state.refusal.get_or_insert(reason);
-        self.evictions.send_replace(());
+        self.end_all_sessions.send_replace(());
         was_serving
     }
 
-    /// Changes the snapshots, tells writers, and frees what none of them needs any more.
+    /// Changes the set of snapshots, publishes the new epochs for writers to READ, and frees the memory that
+    /// no snapshot needs any more.
     pub fn change_snapshots<T>(&self, state: &mut State, change: impl FnOnce(&mut Snapshots) -> T) -> T {
         let outcome = change(&mut state.snapshots);
         self.memory().write(self.map.epochs(), &state.snapshots.epochs().to_bytes());
-        state.space.release_retained(state.snapshots.oldest().unwrap_or(u64::MAX));
+        state.allocator.release_retained(state.snapshots.oldest().unwrap_or(u64::MAX));
         outcome
     }
 
     /// Closes the oldest snapshot if more than `budget_bytes` are kept for snapshots. Says whether it did.
     pub fn lose_oldest_snapshot(&self, state: &mut State, budget_bytes: u64) -> bool {
-        let Some(oldest) = state.snapshots.oldest().filter(|_| state.space.retained_bytes > budget_bytes)
+        let Some(oldest) = state.snapshots.oldest().filter(|_| state.allocator.retained_bytes > budget_bytes)
         else {
             return false;
         };
@@ -125,8 +118,9 @@ impl Shared {
     }
 
     pub fn usage(&self, state: &State) -> Usage {
-        let taken =
-            |pool: &Pool| state.space.allocated_bytes[pool.index()] + state.space.leased_bytes[pool.index()];
+        let taken = |pool: &Pool| {
+            state.allocator.allocated_bytes[pool.index()] + state.allocator.leased_bytes[pool.index()]
+        };
         let extent_bytes = taken(&Pool::Extents);
         Usage {
             capacity_bytes: self.map.data_bytes(),
@@ -141,9 +135,9 @@ impl Shared {
         let state = self.state.lock();
         Status {
             capacity_bytes: self.map.data_bytes(),
-            pool_bytes: state.space.allocated_bytes,
-            snapshot_bytes: state.space.retained_bytes,
-            regions_in_use: state.space.regions().len() as u32,
+            pool_bytes: state.allocator.allocated_bytes,
+            snapshot_bytes: state.allocator.retained_bytes,
+            regions_in_use: state.allocator.regions().len() as u32,
             clients: state.rings.writers() as u32,
             verbs_executed: self.host.verbs_executed(),
             trouble: [&state.refusal, &state.log_failure, &state.disk_full, &state.status.trouble]

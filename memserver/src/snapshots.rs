@@ -1,7 +1,8 @@
-//! Which snapshots are open on this server. None survives a restart.
+//! The snapshots that are open on this server. They are not logged, so a restart loses them.
 //!
-//! A snapshot is prepared on every server before it is opened on any, and writers wait in between. So
-//! no write after the cut on one server can lead to a write before the cut on another.
+//! A snapshot is identified by an *epoch*, and sees the writes of earlier epochs. Opening one takes two steps. It is
+//! first *prepared* on every server, which makes writers wait, and only then *opened* on each. So a write of the new
+//! epoch on one server can never be followed by a write of the old epoch on another.
 
 use std::collections::BTreeMap;
 
@@ -16,12 +17,12 @@ pub struct Snapshots {
 }
 
 impl Snapshots {
-    /// `incarnation` is past every epoch that earlier runs knew.
+    /// The first epoch is `incarnation`, which is larger than every epoch of earlier runs.
     pub fn new(incarnation: u64) -> Self {
         Self { current: incarnation, preparing: None, open: BTreeMap::new() }
     }
 
-    /// What writers are to read.
+    /// What the server publishes for writers to READ.
     pub fn epochs(&self) -> Epochs {
         let newest_open = self.open.last_key_value().map_or(0, |(&epoch, _)| epoch);
         Epochs { current: self.current, newest_open, cutting: self.preparing.is_some() }
@@ -32,7 +33,8 @@ impl Snapshots {
         self.open.keys().next().copied().or(self.preparing.map(|(epoch, _)| epoch))
     }
 
-    /// The newest snapshot that could need what is freed now. Another server may have cut already.
+    /// The newest snapshot that could need memory that is freed now. One that is only prepared here counts,
+    /// because it may be open on another server already.
     pub fn newest(&self) -> Option<u64> {
         self.preparing.map(|(epoch, _)| epoch).or(self.open.keys().next_back().copied())
     }

@@ -1,4 +1,4 @@
-//! How a server takes the coordinator's refusals.
+//! How a memory server reacts when the coordinator refuses it.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -12,8 +12,8 @@ use farleaf_layout::{REGION_BYTES, ServerId};
 use farleaf_memserver::{Memserver, Options};
 use parking_lot::Mutex;
 
-/// A coordinator that meets the first joins with `refusals` and takes the next. By the time of the server's first
-/// report, it has given the seat to another process.
+/// A fake coordinator. It answers the first joins with `refusals`, and accepts the next. It then answers
+/// reports as if another process had joined in the server's place.
 #[derive(Default)]
 struct Script {
     refusals: Vec<ErrorKind>,
@@ -38,7 +38,7 @@ async fn coordinate(script: Arc<Mutex<Script>>, mut channel: Channel) {
                 let joined = Joined { server: ServerId(0), incarnation: run, regions: vec![0], lost: false };
                 to.send::<Join>(refusal.map_or(Ok(joined), Err));
             }
-            _ => to.fail(ErrorKind::Conflict.because("the seat is taken")),
+            _ => to.fail(ErrorKind::Conflict.because("it has joined again")),
         }
     }
 }
@@ -74,7 +74,7 @@ async fn a_refusal_that_will_not_change_ends_the_start() {
 }
 
 #[tokio::test]
-async fn a_server_whose_seat_is_taken_stops_serving() {
+async fn a_server_that_another_process_has_replaced_stops_serving() {
     let server = start(&[]).await.0.unwrap();
     let has_trouble = async {
         while server.status().trouble.is_none() {

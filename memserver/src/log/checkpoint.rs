@@ -1,4 +1,7 @@
-//! Folding the sealed log into new region files. It never looks at live memory, so writers go on.
+//! Checkpoints, which replace the sealed log segments with new region files.
+//!
+//! A checkpoint loads the old file of each changed region into scratch memory, applies the sealed log to it, and
+//! writes a new file. It never reads the live memory, so it needs no locks and writers go on meanwhile.
 
 use std::collections::BTreeSet;
 
@@ -9,8 +12,8 @@ use farleaf_layout::REGION_BYTES;
 
 use super::image::{Image, read_frame};
 
-/// The log is read once for each group of regions. So a checkpoint needs 256 MiB, or an eighth of what has
-/// changed if that is more, and its time grows no faster than the server does.
+/// Regions are processed in groups, and the log is read once for each group. So the scratch memory is 256
+/// MiB, or an eighth of the changed regions if that is more, and the log is read at most eight times over.
 const REGIONS_PER_PASS_MIN: usize = 16;
 const PASSES_MAX: usize = 8;
 
@@ -28,14 +31,14 @@ pub enum Mode {
 
 /// Replaces the sealed segments with new region files. After an error the folder still holds everything.
 pub fn run(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteError> {
-    fold(journal, data_bytes, mode).inspect(|()| Mark::Checkpoint.hit()).inspect_err(|_| {
+    write_files(journal, data_bytes, mode).inspect(|()| Mark::Checkpoint.hit()).inspect_err(|_| {
         if let Err(error) = journal.abandon_checkpoint() {
             tracing::warn!(%error, "cannot remove the files of a failed checkpoint");
         }
     })
 }
 
-fn fold(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteError> {
+fn write_files(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteError> {
     let (mut ring_end, mut changed): (u64, _) = (journal.state()?, BTreeSet::new());
     journal.read_sealed(|frame| {
         ring_end = ring_end.max(read_frame(frame, data_bytes, |region, _| _ = changed.insert(region))?);
@@ -85,6 +88,6 @@ fn fold(journal: &mut Journal, data_bytes: u64, mode: Mode) -> Result<(), WriteE
 fn scratch(regions: usize, log_bytes: u64) -> Result<Memory> {
     let memory =
         Memory::anonymous(regions as u64 * REGION_BYTES).map_err(|error| ErrorKind::Setup.because(error))?;
-    // A short log may touch only a few small pages.
+    // Huge pages pay off only for a long log. A short one may touch just a few small pages.
     Ok(if log_bytes > REGION_BYTES { memory.prefer_huge_pages() } else { memory })
 }

@@ -18,23 +18,23 @@ use farleaf_common::journal::Frame;
 use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::{ClientSlot, Op, Ops};
 
-use crate::rings::{Cut, Verdict};
+use crate::allocator::Allocator;
+use crate::rings::{DrainedPositions, Verdict};
 use crate::shared::{Shared, State};
 use crate::snapshots::Snapshots;
-use crate::space::Space;
 
 /// Drains every record that is ready, and adds it to `frame` if there is a log.
 ///
 /// After an error memory differs from the log, and nothing may be logged or published again.
-pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<Cut> {
+pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<DrainedPositions> {
     let mut state = shared.state.lock();
-    let State { rings, space, snapshots, rejected, own_ops, .. } = &mut *state;
+    let State { rings, allocator, snapshots, rejected, server_ops, .. } = &mut *state;
     let (mut newly_rejected, mut diverged_by) = (Vec::new(), None);
-    let own_ops = std::mem::take(own_ops);
-    frame.iter_mut().for_each(|frame| frame.extend(&own_ops));
-    let cut = rings.drain(shared.memory(), |client_slot, bytes| {
+    let server_ops = std::mem::take(server_ops);
+    frame.iter_mut().for_each(|frame| frame.extend(&server_ops));
+    let drained = rings.drain(shared.memory(), |client_slot, bytes| {
         let ops = Ops::new(bytes, shared.map.data_bytes());
-        let effect = inspect(space, client_slot, ops.clone());
+        let effect = inspect(allocator, client_slot, ops.clone());
         if effect == Effect::Invalid && rejected.insert(client_slot) {
             newly_rejected.push(client_slot);
         }
@@ -45,7 +45,7 @@ pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<Cut> {
             None => {}
         }
         if effect != Effect::OnlyStores {
-            update_allocator(space, snapshots, client_slot, ops);
+            update_allocator(allocator, snapshots, client_slot, ops);
         }
         Verdict::Taken
     });
@@ -58,7 +58,7 @@ pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<Cut> {
     }
     while shared.lose_oldest_snapshot(&mut state, shared.snapshot_budget_bytes) {}
     match diverged_by {
-        None => Ok(cut),
+        None => Ok(drained),
         Some(client_slot) => Err(ErrorKind::Storage.because(format_args!(
             "process {} changed memory with a log record that was rejected as malformed or out of bounds; \
              stop that client, then restart the server to rebuild its memory from the log",
@@ -75,12 +75,12 @@ enum Effect {
     Invalid,
 }
 
-fn inspect(space: &Space, client_slot: ClientSlot, ops: Ops<'_>) -> Effect {
+fn inspect(allocator: &Allocator, client_slot: ClientSlot, ops: Ops<'_>) -> Effect {
     let mut effect = Effect::OnlyStores;
     for op in ops {
         match op {
             Ok(Op::Locked { .. } | Op::Write { .. } | Op::Zero { .. }) => {}
-            Ok(Op::Claim(allocation)) if !space.may_claim(client_slot, &allocation) => {
+            Ok(Op::Claim(allocation)) if !allocator.may_claim(client_slot, &allocation) => {
                 return Effect::Invalid;
             }
             Ok(Op::Claim(_) | Op::Free { .. } | Op::Retain { .. }) => effect = Effect::ChangesAllocations,
@@ -97,16 +97,16 @@ fn stores_anything(ops: Ops<'_>) -> bool {
     ops.flatten().any(|op| matches!(op, Op::Write { .. } | Op::Zero { .. }))
 }
 
-fn update_allocator(space: &mut Space, snapshots: &Snapshots, client_slot: ClientSlot, ops: Ops<'_>) {
+fn update_allocator(allocator: &mut Allocator, snapshots: &Snapshots, client_slot: ClientSlot, ops: Ops<'_>) {
     for op in ops.flatten() {
         match op {
-            Op::Claim(allocation) if space.may_claim(client_slot, &allocation) => {
-                space.claim(client_slot, allocation);
+            Op::Claim(allocation) if allocator.may_claim(client_slot, &allocation) => {
+                allocator.claim(client_slot, allocation);
             }
-            Op::Free { offset, generation } => space.free(offset, generation, snapshots.newest()),
+            Op::Free { offset, generation } => allocator.free(offset, generation, snapshots.newest()),
             Op::Retain { offset, until } => {
                 let is_needed = snapshots.oldest().is_some_and(|oldest| oldest <= until);
-                space.retain(client_slot, offset, is_needed.then_some(until));
+                allocator.retain(client_slot, offset, is_needed.then_some(until));
             }
             _ => {}
         }

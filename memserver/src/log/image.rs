@@ -1,4 +1,4 @@
-//! Regions as the disk knows them: checkpoint files, with frames of the log applied on top.
+//! An *image* is the contents and allocations of regions, rebuilt from their checkpoint files and the log.
 //!
 //! Recovery builds an image in the server's memory, and a checkpoint builds one in scratch memory.
 //!
@@ -18,6 +18,7 @@ const PAGES: usize = REGION_BYTES as usize / PAGE_BYTES;
 
 pub type PageBits = [u8; PAGES / 8];
 
+/// Finishes a frame. Recovery starts all rings past the largest `ring_end`, and so past every logged stamp.
 pub fn end_frame(frame: &mut Frame, ring_end: u64) {
     frame.extend(&ring_end.to_le_bytes());
 }
@@ -50,9 +51,9 @@ pub fn read_frame<'a>(
 
 pub struct Image<'a> {
     memory: &'a Memory,
-    /// How far below its place in the server's memory each byte is kept.
+    /// The byte at `offset` of the server's memory is at `offset - shift` in `memory`.
     shift: u64,
-    /// The pages that may hold something, for each region that has contents.
+    /// For each region that has contents, the pages that may not be all zero.
     pub written: BTreeMap<u32, Box<PageBits>>,
     pub allocations: BTreeMap<u64, Allocation>,
 }
@@ -76,11 +77,13 @@ impl<'a> Image<'a> {
         Self { memory, shift: 0, written: BTreeMap::new(), allocations: BTreeMap::new() }
     }
 
-    /// An empty image of `region` alone, in the place of a region that is no later. That place is all zeros.
+    /// An empty image of one region, kept in region `place` of `memory`. That must be all zeros, and `place`
+    /// must be at most `region`.
     pub fn of_region(memory: &'a Memory, region: u32, place: u32) -> Self {
         Self { shift: start_of(region - place), ..Self::new(memory) }
     }
 
+    /// Loads a region's checkpoint file.
     pub fn load(&mut self, region: u32, data_bytes: u64, file: &[u8]) -> Result<(), String> {
         let (allocations, rest): (Vec<Allocation>, _) =
             postcard::take_from_bytes(file).map_err(|error| error.to_string())?;
@@ -139,7 +142,7 @@ impl<'a> Image<'a> {
         self.written.entry(region).or_insert_with(|| Box::new([0; _]))
     }
 
-    /// Puts a region's file in `file`. False if the region has no contents, and so needs none.
+    /// Encodes a region's checkpoint file into `file`. False if the region has no contents, and so needs none.
     pub fn encode(&self, region: u32, file: &mut Vec<u8>) -> bool {
         let Some(written) = self.written.get(&region) else { return false };
         let allocations: Vec<_> =

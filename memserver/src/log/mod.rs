@@ -23,7 +23,7 @@ use farleaf_common::{Error, Mark, Result};
 pub use self::disk::DiskLog;
 pub use self::recovery::{accept_loss, recover};
 use self::sink::{Commit, LogSink};
-use crate::rings::Cut;
+use crate::rings::DrainedPositions;
 use crate::shared::Shared;
 
 const POLL_WITHOUT_CLIENTS: Duration = Duration::from_secs(1);
@@ -34,7 +34,7 @@ pub struct Log<S> {
     sink: Option<S>,
     frame: Frame,
     /// How far the rings were drained into `frame`, until that is durable.
-    uncommitted: Option<Cut>,
+    uncommitted: Option<DrainedPositions>,
 }
 
 impl<S: LogSink> Log<S> {
@@ -86,12 +86,12 @@ impl<S: LogSink> Log<S> {
     }
 
     fn fill_frame(&mut self) -> Result<()> {
-        let cut = drain::drain(&self.shared, self.sink.is_some().then_some(&mut self.frame))?;
+        let drained = drain::drain(&self.shared, self.sink.is_some().then_some(&mut self.frame))?;
         if !self.frame.payload().is_empty() {
             self.shared.state.lock().status.log_lag_bytes = self.frame.payload().len() as u64;
-            image::end_frame(&mut self.frame, cut.end());
+            image::end_frame(&mut self.frame, drained.end());
         }
-        self.uncommitted = Some(cut);
+        self.uncommitted = Some(drained);
         Ok(())
     }
 
@@ -102,10 +102,10 @@ impl<S: LogSink> Log<S> {
         {
             return Ok(false);
         }
-        if let Some(cut) = self.uncommitted.take() {
+        if let Some(drained) = self.uncommitted.take() {
             let mut state = self.shared.state.lock();
             if state.log_failure.is_none() {
-                state.rings.publish(self.shared.memory(), &cut);
+                state.rings.publish(self.shared.memory(), &drained);
                 state.status.log_lag_bytes = 0;
             }
         }
@@ -127,7 +127,7 @@ impl<S: LogSink> Log<S> {
         tracing::error!(%error, "the log has failed; this server takes no more writes");
         (self.sink, self.frame, self.uncommitted) = (None, Frame::default(), None);
         self.shared.state.lock().log_failure = Some(error.context(self.shared.server));
-        self.shared.evictions.send_replace(());
+        self.shared.end_all_sessions.send_replace(());
     }
 
     /// Sleeps until the next poll, until somebody asks for a flush, or until the sink has news.

@@ -1,4 +1,4 @@
-//! Filling a new server's memory: the checkpoint, then the log.
+//! Recovery, which fills a starting server's memory from its region files and then replays its log.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,10 +14,10 @@ use farleaf_layout::{
 use super::disk::OpenFolder;
 use super::footprint::Footprint;
 use super::image::{Image, end_frame, read_frame};
-use crate::space::Space;
+use crate::allocator::Allocator;
 
 pub struct Recovered {
-    pub space: Space,
+    pub allocator: Allocator,
     /// A ring position past every stamp in memory.
     pub floor: u64,
     /// Whether an earlier run left anything.
@@ -25,7 +25,8 @@ pub struct Recovered {
     pub folder: Option<OpenFolder>,
 }
 
-/// The folder is changed only after all of it has been read and found whole.
+/// Recovers into `memory`. It blocks. The folder is changed only after all of it has been read and found
+/// whole.
 pub fn recover(
     memory: &Memory,
     data_bytes: u64,
@@ -51,12 +52,12 @@ pub fn recover(
         read_frame(frame.payload(), data_bytes, |region, op| image.apply(region, op))
             .map_err(|why| ErrorKind::Corrupt.because(why))?;
     }
-    let space = space_of(joined, image.allocations)?;
+    let allocator = allocator_of(joined, image.allocations)?;
 
     let folder = journal.map(|journal| {
         OpenFolder::start(journal, Footprint::new(data_bytes, image.written), first_frame.as_mut())
     });
-    Ok(Recovered { space, floor: ring_end + 8, had_data, folder: folder.transpose()? })
+    Ok(Recovered { allocator, floor: ring_end + 8, had_data, folder: folder.transpose()? })
 }
 
 /// Gives up the log of a stopped server from its first damage on, which must be in the file `segment`.
@@ -69,15 +70,15 @@ pub fn accept_loss(disk: Arc<dyn Disk>, segment: &str) -> Result<Loss> {
     journal.commit_loss().map(|()| loss)
 }
 
-fn space_of(joined: &Joined, allocations: BTreeMap<u64, Allocation>) -> Result<Space> {
-    Space::new(&joined.regions, allocations).map_err(|why| {
+fn allocator_of(joined: &Joined, allocations: BTreeMap<u64, Allocation>) -> Result<Allocator> {
+    Allocator::new(&joined.regions, allocations).map_err(|why| {
         ErrorKind::Corrupt.because(format_args!(
             "this folder and the coordinator's are not from the same moment ({why}); restore both from one backup"
         ))
     })
 }
 
-/// The frame that gives a new cluster its built-in trees.
+/// The frame that creates the roots of the built-in trees, which server 0 logs when a cluster is new.
 fn first_roots(cluster: &Cluster) -> Frame {
     let mut buffer = [0; 512];
     let mut record = RecordWriter::new(&mut buffer, Stamp::ORIGIN);

@@ -1,11 +1,14 @@
-//! The allocator. Every byte of a held region is free, leased, allocated or retained.
+//! The allocator for nodes and extents. Each byte of its regions is in one of four states:
 //!
 //! ```text
 //! free --lease--> leased --claim record--> allocated --free record--> (retained) --> free
 //! ```
 //!
-//! Only claims and frees are logged. A lease dies with its session and a retention with its snapshots,
-//! so a crash of either end leaks neither.
+//! A client *leases* memory in bulk with a control message, and later *claims* pools_of_region of it in its log records, with
+//! no further message. Memory that a snapshot may still read is *retained* before it becomes free.
+//!
+//! Only claims and frees are logged. Leases end with their session, and retained memory is freed with its snapshots.
+//! So neither leaks, whether the client or the server crashes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -18,8 +21,9 @@ const RANGES_PER_LEASE_MAX: usize = 64;
 
 #[derive(Debug)]
 struct Region {
+    /// Whether it holds nodes. Otherwise it holds extents.
     has_bands: bool,
-    /// What is not free.
+    /// The bytes that are leased, allocated or retained.
     busy_bytes: u64,
 }
 
@@ -27,12 +31,12 @@ struct Region {
 pub type PoolBytes = [u64; Pool::ALL.len()];
 
 #[derive(Debug, Default)]
-pub struct Space {
+pub struct Allocator {
     regions: BTreeMap<u32, Region>,
     free: [Ranges; Pool::ALL.len()],
     leases: BTreeMap<(ClientSlot, Pool), Ranges>,
     allocations: BTreeMap<u64, Allocation>,
-    /// By the last snapshot epoch that may need them.
+    /// Ranges that are kept for snapshots, by the last epoch that may need them.
     retained: BTreeMap<u64, Vec<Range<u64>>>,
     pub allocated_bytes: PoolBytes,
     pub leased_bytes: PoolBytes,
@@ -51,28 +55,30 @@ fn bytes(range: &Range<u64>) -> u64 {
     range.end - range.start
 }
 
-impl Space {
-    /// The space of a server that holds `regions` and has recovered `allocations`.
+impl Allocator {
+    /// The allocator of a server that holds `regions` and has recovered `allocations`.
     pub fn new(regions: &[u32], allocations: BTreeMap<u64, Allocation>) -> Result<Self, String> {
-        let mut space = Self::default();
+        let mut allocator = Self::default();
         for &region in regions {
             let start = u64::from(region) * REGION_BYTES;
             let first = allocations.range(start..start + REGION_BYTES).next();
-            space.add_region(region, region == 0 || first.is_some_and(|(_, allocation)| allocation.is_node));
+            allocator
+                .add_region(region, region == 0 || first.is_some_and(|(_, allocation)| allocation.is_node));
         }
         for allocation in allocations.values() {
-            let pool = space.pool_for(allocation).filter(|&pool| space.take(pool, &range_of(allocation)));
+            let pool =
+                allocator.pool_for(allocation).filter(|&pool| allocator.take(pool, &range_of(allocation)));
             let pool = pool.ok_or_else(|| {
                 format!("{allocation:?} is not in free space of a region that the coordinator lent")
             })?;
-            space.allocated_bytes[pool.index()] += allocation.bytes;
+            allocator.allocated_bytes[pool.index()] += allocation.bytes;
         }
-        Ok(Self { allocations, ..space })
+        Ok(Self { allocations, ..allocator })
     }
 
     pub fn add_region(&mut self, region: u32, has_bands: bool) {
         self.regions.insert(region, Region { has_bands, busy_bytes: 0 });
-        for (pool, range) in parts(region, has_bands) {
+        for (pool, range) in pools_of_region(region, has_bands) {
             self.free[pool.index()].insert(range);
         }
     }
@@ -81,7 +87,7 @@ impl Space {
         self.regions.keys().copied().collect()
     }
 
-    /// The regions that could be given back.
+    /// The regions that could be returned to the coordinator. Region 0 never is.
     pub fn empty_regions(&self) -> Vec<u32> {
         self.regions
             .iter()
@@ -90,10 +96,10 @@ impl Space {
             .collect()
     }
 
-    /// Lets go of one of the [`Self::empty_regions`].
+    /// Removes one of the [`Self::empty_regions`].
     pub fn remove_region(&mut self, region: u32) {
         if let Some(Region { has_bands, .. }) = self.regions.remove(&region) {
-            for (pool, range) in parts(region, has_bands) {
+            for (pool, range) in pools_of_region(region, has_bands) {
                 self.free[pool.index()].remove(&range);
             }
         }
@@ -109,7 +115,8 @@ impl Space {
     ) -> Vec<Range<u64>> {
         let (mut lent, mut wanted) = (Vec::new(), want_bytes.max(min_bytes));
         while wanted >= min_bytes && lent.len() < RANGES_PER_LEASE_MAX {
-            // Low addresses and tight fits both let other regions run empty.
+            // Lowest address first for nodes, and best fit for extents, both help other regions to become
+            // empty.
             let found = match pool {
                 Pool::Nodes(_) => self.free[pool.index()].lowest(),
                 Pool::Extents => self.free[pool.index()].best_fit(min_bytes),
@@ -149,15 +156,16 @@ impl Space {
         if let Some((&allocation, pool)) = current.zip(self.pool_at(offset)) {
             self.allocations.remove(&offset);
             self.allocated_bytes[pool.index()] -= allocation.bytes;
-            self.retire(range_of(&allocation), until.filter(|_| !allocation.is_node));
+            self.retain_or_free(range_of(&allocation), until.filter(|_| !allocation.is_node));
         }
     }
 
-    /// Takes over a leased node's place, for the snapshots up to `until`.
+    /// Takes over the leased memory into which a client has copied a leaf. It is retained for the snapshots
+    /// up to `until`, or freed at once if that is `None`.
     pub fn retain(&mut self, client_slot: ClientSlot, offset: u64, until: Option<u64>) {
         let range = offset..offset + NODE_BYTES as u64;
         if self.end_lease(client_slot, &range).is_some() {
-            self.retire(range, until);
+            self.retain_or_free(range, until);
         }
     }
 
@@ -166,13 +174,13 @@ impl Space {
         let needed = self.retained.split_off(&oldest_open);
         for range in std::mem::replace(&mut self.retained, needed).into_values().flatten() {
             self.retained_bytes -= bytes(&range);
-            self.retire(range, None);
+            self.retain_or_free(range, None);
         }
     }
 
     pub fn give_back(&mut self, client_slot: ClientSlot, range: Range<u64>) {
         if self.end_lease(client_slot, &range).is_some() {
-            self.retire(range, None);
+            self.retain_or_free(range, None);
         }
     }
 
@@ -199,6 +207,7 @@ impl Space {
         self.pool_at(allocation.offset).filter(|&pool| allocation.is_node == (pool != Pool::Extents))
     }
 
+    /// Takes `range` out of the free memory. False if it was not all free.
     fn take(&mut self, pool: Pool, range: &Range<u64>) -> bool {
         let was_free = self.free[pool.index()].remove(range);
         if let Some(region) = self.regions.get_mut(&region_of(range.start)).filter(|_| was_free) {
@@ -207,6 +216,7 @@ impl Space {
         was_free
     }
 
+    /// Takes `range` out of the client's leases, and returns its pool. `None` if it was not all leased.
     fn end_lease(&mut self, client_slot: ClientSlot, range: &Range<u64>) -> Option<Pool> {
         let pool = self.pool_at(range.start)?;
         self.leases.get_mut(&(client_slot, pool))?.remove(range).then(|| {
@@ -215,7 +225,7 @@ impl Space {
         })
     }
 
-    fn retire(&mut self, range: Range<u64>, until: Option<u64>) {
+    fn retain_or_free(&mut self, range: Range<u64>, until: Option<u64>) {
         if let Some(until) = until {
             self.retained_bytes += bytes(&range);
             self.retained.entry(until).or_default().push(range);
@@ -228,8 +238,8 @@ impl Space {
     }
 }
 
-/// The pools that a region feeds, with their ranges.
-fn parts(region: u32, has_bands: bool) -> Vec<(Pool, Range<u64>)> {
+/// The pools that a region adds memory to, each with its range.
+fn pools_of_region(region: u32, has_bands: bool) -> Vec<(Pool, Range<u64>)> {
     let start = u64::from(region) * REGION_BYTES;
     if has_bands {
         Band::ALL
