@@ -1,7 +1,8 @@
 //! Fencing the connections that clients have given up.
 //!
-//! Closing a connection does not recall a request that is on its way. Carried out late, it would undo what its
-//! sender has seen and done since.
+//! Closing a connection does not recall a request that is already on its way. If that were carried out late, it could
+//! undo what its sender has seen and done since. So a client's new connection names its previous one, and no further
+//! request from the previous one is carried out.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -23,12 +24,14 @@ impl Connection {
     }
 }
 
-/// By the names that they were greeted with. Nothing is stored, since no connection outlives this process.
+/// The open connections, by the names in their greetings. They are not logged, since they end with this
+/// process.
 #[derive(Default)]
 pub struct Connections(BTreeMap<u64, Weak<watch::Sender<bool>>>);
 
 impl Connections {
-    /// Whether `request` may be carried out. Must see every request, in the order in which they would be.
+    /// Whether `request` may be carried out. It must be called for every request, in the order in which they
+    /// are decided.
     pub fn admit(&mut self, from: &Connection, request: &Request) -> bool {
         if *from.is_replaced.borrow() {
             return false;

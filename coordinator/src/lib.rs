@@ -1,13 +1,22 @@
-//! Farleaf's coordinator: members, regions, buckets and objects. It never touches data bytes.
+//! Farleaf's coordinator. It keeps the cluster's members, regions, buckets and objects, and never touches data.
 //!
-//! A pure state machine turns each request into a reply and a list of changes. The changes are logged
-//! and synced before any reply of their group leaves, so nobody sees what a crash could undo.
+//! Requests are handled in groups, in four steps:
+//!
+//! 1. The `proposer` decides each request. That gives a reply, and the changes to the state that the request needs.
+//! 2. The group's changes are logged as one *command*, with one sync, by the `store`.
+//! 3. The command is applied to the `state`. Nothing else ever changes that, in a running coordinator or in recovery.
+//! 4. The replies are sent. So nobody learns of a change that a crash could undo.
+//!
+//! `task` runs that loop, `server` starts it, and `connections` keeps out the requests that their senders have given up.
 
 mod connections;
 mod dispatch;
+mod loss;
+mod proposer;
 mod server;
 mod state;
 mod store;
+mod task;
 
+pub use loss::accept_loss;
 pub use server::Coordinator;
-pub use store::accept_loss;

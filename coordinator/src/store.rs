@@ -1,12 +1,15 @@
-//! The state on disk: a checkpoint inside the manifest, and a log of changes since.
+//! The state on disk: a checkpoint inside the manifest, and a log of the commands since.
+//!
+//! Before a command is appended, the reserve is grown to what the next checkpoint can need. If the disk is full, a
+//! checkpoint is written in the space of the reserve, which frees the log.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use farleaf_common::journal::{Frame, Identity, Journal, Loss, MANIFEST, Owner, Reserve, Wal, WriteError};
-use farleaf_common::{Disk, ErrorKind, Result};
+use farleaf_common::journal::{Frame, Identity, Journal, Owner, Reserve, Wal, WriteError};
+use farleaf_common::{Disk, Result};
 
-use crate::state::{Change, State};
+use crate::state::{Command, State};
 
 /// Room for a new segment's header, and for what the file system rounds up.
 const RESERVE_SLACK_BYTES: u64 = 64 << 10;
@@ -19,7 +22,8 @@ pub struct Store {
 }
 
 impl Store {
-    /// Recovers the state, or stores `new` in an unused folder. `approve` sees it before anything is changed.
+    /// Recovers the state, or stores `new` in an unused folder. `approve` can refuse the recovered state
+    /// before the folder is changed.
     pub fn open(
         disk: Arc<dyn Disk>,
         new: State,
@@ -29,9 +33,12 @@ impl Store {
     ) -> Result<(Self, State)> {
         let mut journal = match Journal::load(disk.clone(), Owner::Coordinator)? {
             Some(journal) => journal,
-            None => {
-                Journal::create(disk, Owner::Coordinator, Identity { cluster: new.charter.id, owner }, &new)?
-            }
+            None => Journal::create(
+                disk,
+                Owner::Coordinator,
+                Identity { cluster: new.tables().fixed.id, owner },
+                &new,
+            )?,
         };
         let state = replay(&mut journal)?;
         approve(&state)?;
@@ -42,26 +49,32 @@ impl Store {
         Ok((store, state))
     }
 
-    /// Makes `changes` durable, all or none of them. `state` already has them.
+    /// Makes `command` durable. `state` is that of all earlier commands, in case a checkpoint must make room.
     ///
     /// After [`WriteError::Full`] the same call may be made again.
-    pub fn log(&mut self, changes: &[Change], state: &State) -> Result<(), WriteError> {
+    pub fn log(&mut self, command: &Command, state: &State) -> Result<(), WriteError> {
         let mut frame = Frame::default();
-        frame.extend(&postcard::to_stdvec(changes).expect("changes have no unsized sequences"));
+        frame.extend(&postcard::to_stdvec(command).expect("changes have no unsized sequences"));
         match self.append(&mut frame) {
-            // The checkpoint holds the changes too.
-            Err(WriteError::Full(_)) if self.has_log() => return self.checkpoint_with_reserve(state),
-            appended => appended?,
-        }
-        // A checkpoint writes the whole state, so a log of that size has to pay for it.
-        if self.wal.bytes() >= self.checkpoint_bytes.max(self.journal.state_bytes()) {
-            match self.checkpoint(state) {
-                // The log goes on. Once it has no room either, the checkpoint gets the reserve.
-                Err(WriteError::Full(_)) => {}
-                done => done?,
+            Err(WriteError::Full(_)) if self.has_log() => {
+                self.checkpoint_with_reserve(state)?;
+                self.append(&mut frame)
             }
+            appended => appended,
         }
-        Ok(())
+    }
+
+    /// Writes a checkpoint if the log is long enough. `state` is that of all logged commands.
+    pub fn checkpoint_if_due(&mut self, state: &State) -> Result<()> {
+        // A checkpoint writes the whole state. Waiting until the log is as large keeps its share of the writes bounded.
+        if self.wal.bytes() < self.checkpoint_bytes.max(self.journal.state_bytes()) {
+            return Ok(());
+        }
+        match self.checkpoint(state) {
+            // After a lack of room the log goes on. Once it has no room either, a checkpoint gets the reserve.
+            Ok(()) | Err(WriteError::Full(_)) => Ok(()),
+            Err(WriteError::Failed(error)) => Err(error),
+        }
     }
 
     /// For a clean shutdown.
@@ -108,54 +121,43 @@ impl Store {
 }
 
 /// The checkpoint's state, with the log applied to it.
-fn replay(journal: &mut Journal) -> Result<State> {
+pub fn replay(journal: &mut Journal) -> Result<State> {
     let mut state: State = journal.state()?;
     journal.replay(|payload| {
-        let changes: Vec<Change> = postcard::from_bytes(payload).map_err(|error| error.to_string())?;
-        let applied = changes.into_iter().try_for_each(|change| state.apply(change));
-        applied.ok_or_else(|| "a change does not fit the state before it".to_owned())
+        let command = postcard::from_bytes(payload).map_err(|error| error.to_string())?;
+        state.apply(command).ok_or_else(|| "a change does not fit the state before it".to_owned())
     })?;
     Ok(state)
-}
-
-/// Gives up the log of a stopped coordinator from its first damage on, which must be in the file `segment`.
-///
-/// It blocks. The folder changes in one atomic step.
-pub fn accept_loss(disk: Arc<dyn Disk>, segment: &str) -> Result<Loss> {
-    let missing = ErrorKind::InvalidInput.because(format_args!("{} is missing", disk.path(MANIFEST)));
-    let mut journal = Journal::load(disk, Owner::Coordinator)?.ok_or(missing)?;
-    let loss = journal.cut_at_damage(segment)?;
-    let mut state = replay(&mut journal)?;
-    state.allow_for_lost_changes();
-    journal.commit_checkpoint(BTreeMap::new(), &state)?;
-    Ok(loss)
 }
 
 #[cfg(test)]
 mod tests {
     use farleaf_common::Folder;
-    use farleaf_common::protocol::objects::{Register, Registration};
+    use farleaf_common::protocol::objects::Registration;
     use farleaf_layout::Geometry;
 
     use super::*;
-    use crate::state::Charter;
+    use crate::state::{Change, FixedSettings};
 
     #[test]
     fn checkpoints_write_no_more_than_a_few_times_the_state() {
         let folder = tempfile::tempdir().unwrap();
         let open = || {
-            let new = State::new(Charter { id: 7, founders: 1, geometry: Geometry::STANDARD, durable: true });
+            let new =
+                State::new(FixedSettings { id: 7, founders: 1, geometry: Geometry::STANDARD, durable: true });
             Store::open(Arc::new(Folder::open(folder.path()).unwrap()), new, 1, 1024, |_| Ok(())).unwrap()
         };
         let ((mut store, mut state), mut written_bytes) = (open(), 0);
         for group in 0..100u32 {
             let object = |index: u32| Registration { key: format!("{group}/{index}").into(), written: None };
-            state.register(Register { round: 0, objects: (0..1000).map(object).collect() }).unwrap();
-            store.log(&state.take_changes(), &state).unwrap();
+            let command = Vec::from_iter((0..1000).map(object).map(Change::Registered));
+            store.log(&command, &state).unwrap();
+            state.apply(command).unwrap();
+            store.checkpoint_if_due(&state).unwrap();
             written_bytes += if store.wal.is_empty() { store.journal.state_bytes() } else { 0 };
         }
         assert!((1..=4).contains(&(written_bytes / store.journal.state_bytes())), "{written_bytes}");
         drop(store);
-        assert_eq!(open().1.statistics().objects, 100_000);
+        assert_eq!(open().1.object_count(), 100_000);
     }
 }

@@ -162,9 +162,9 @@ impl Regions {
             let state = shared.state.lock();
             let keep = [state.allocator.regions(), exchange.leaving.clone()].concat();
             let newest = SessionId { incarnation: shared.incarnation, number: state.sessions_opened };
-            let roll = LiveSessions { newest, seated: state.live_sessions.values().copied().collect() };
+            let sessions = LiveSessions { newest, live: state.live_sessions.values().copied().collect() };
             let order = (shared.incarnation, exchange.reports);
-            Report { server: shared.server, order, keep, want, roll, vacate, released }
+            Report { server: shared.server, order, keep, want, sessions, vacate, released }
         };
         let limit = shared.settings.lease.min(Duration::from_secs(2));
         let grant = match self.coordinator.call(report, limit).await {

@@ -118,7 +118,7 @@ pub struct Report {
     /// How many more it asks for.
     pub want: u32,
     /// Which of its sessions have not ended.
-    pub roll: LiveSessions,
+    pub sessions: LiveSessions,
     /// Which empty object regions the coordinator should take away from objects.
     pub vacate: Vacate,
     /// The regions of the last [`Grant::vacated`] whose release is durable.
@@ -132,13 +132,13 @@ pub struct LiveSessions {
     /// The last session that was opened.
     pub newest: SessionId,
     /// The sessions up to that one which have not ended.
-    pub seated: BTreeSet<SessionId>,
+    pub live: BTreeSet<SessionId>,
 }
 
 impl LiveSessions {
     /// Whether `session` has ended, so that no write of it can reach the server's memory again.
     pub fn has_ended(&self, session: SessionId) -> bool {
-        session <= self.newest && !self.seated.contains(&session)
+        session <= self.newest && !self.live.contains(&session)
     }
 }
 

@@ -1,30 +1,29 @@
-//! The state machine. It has no I/O, clock or randomness.
+//! The coordinator's durable state, which changes only by [`State::apply`] of a command that is in the log.
 //!
-//! A request is first decided and then recorded as [`Change`]s. Only changes are logged, so replaying
-//! an old log does not depend on how a later release would decide.
+//! Applying a command decides nothing, and has no I/O, clock or randomness. So the same log always gives the same
+//! state. A checkpoint stores the state as it is, so the order of the fields here is part of the format.
 
-mod buckets;
+mod change;
 mod heap;
-mod members;
-mod objects;
-mod tenants;
-#[cfg(test)]
-mod tests;
+mod member;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 
-use farleaf_common::protocol::coordinator::{BucketName, LiveSessions, RegionUse, Statistics, TreeRef};
-use farleaf_common::protocol::objects::{Holder, Location, Registration};
+use farleaf_common::protocol::coordinator::{BucketName, TreeRef};
+use farleaf_common::protocol::objects::{Location, Registration};
 use farleaf_layout::{Geometry, ServerId, TreeId};
 use serde::{Deserialize, Serialize};
 
+pub use self::change::{Change, Command};
 use self::heap::Heap;
-use self::members::MemberState;
+pub use self::heap::ObjectSession;
+#[cfg(test)]
+pub use self::member::IDLE_REPORTS;
+pub use self::member::MemberState;
 
-/// What is fixed when a cluster is created.
+/// The settings that are fixed when a cluster is created.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Charter {
+pub struct FixedSettings {
     pub id: u64,
     pub founders: usize,
     pub geometry: Geometry,
@@ -32,111 +31,100 @@ pub struct Charter {
     pub durable: bool,
 }
 
-/// Everything that the coordinator knows. Checkpoints store it as it is.
+/// Where an object's bytes are. An empty object has no place.
+pub type Place = Option<Location>;
+
+/// All that the log has established.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct State {
-    pub charter: Charter,
-    /// The last incarnation or snapshot epoch that was given out.
-    epoch: u64,
-    members: Vec<MemberState>,
-    last_tree: u64,
-    begun_trees: BTreeSet<TreeId>,
-    buckets: BTreeMap<BucketName, TreeRef>,
-    dropped_trees: BTreeMap<TreeId, TreeRef>,
-    /// An empty object is nowhere.
-    objects: BTreeMap<Box<[u8]>, Option<Location>>,
-    #[serde(skip)]
-    unlogged: Vec<Change>,
+    tables: Tables,
+    /// By key. This is apart from the tables because it can be large, and the proposer keeps a copy of those.
+    objects: BTreeMap<Box<[u8]>, Place>,
 }
 
-/// One step of the log. Variants are only ever added at the end.
+/// The state without the objects' keys.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Change {
-    Epoch(u64),
-    Joined { server: ServerId, owner: u64, address: String, regions: u32, lost: bool },
-    Region { server: ServerId, region: u32, usage: Option<RegionUse> },
-    TreeBegun(TreeId),
-    BucketCreated(BucketName, TreeRef),
-    BucketDropped(BucketName),
-    TreeForgotten(TreeId),
-    Admitted(Holder),
-    Departed(ServerId, LiveSessions),
-    Reserved(Holder, Range<u64>),
-    Returned(Holder, Range<u64>),
-    Registered(Registration),
-    Deleted(Vec<u8>),
-    Freed(ServerId, u64),
+pub struct Tables {
+    pub fixed: FixedSettings,
+    /// The last incarnation or snapshot epoch that was given out.
+    pub epoch: u64,
+    /// By server id.
+    pub members: Vec<MemberState>,
+    /// The last tree id that was given out.
+    pub last_tree: u64,
+    /// Trees that are being created, and have no name yet.
+    pub begun_trees: BTreeSet<TreeId>,
+    pub buckets: BTreeMap<BucketName, TreeRef>,
+    /// Trees that have lost their names, and may still hold memory.
+    pub dropped_trees: BTreeMap<TreeId, TreeRef>,
 }
 
 impl State {
-    pub fn new(charter: Charter) -> Self {
-        Self {
-            charter,
+    /// The state of a new cluster.
+    pub fn new(fixed: FixedSettings) -> Self {
+        let tables = Tables {
+            fixed,
             epoch: 0,
             members: Vec::new(),
             last_tree: TreeId::BUILT_IN.len() as u64 - 1,
             begun_trees: BTreeSet::new(),
             buckets: BTreeMap::new(),
             dropped_trees: BTreeMap::new(),
-            objects: BTreeMap::new(),
-            unlogged: Vec::new(),
-        }
+        };
+        Self { tables, objects: BTreeMap::new() }
     }
 
-    /// The changes since the last call, which must be durable before their replies are sent.
-    pub fn take_changes(&mut self) -> Vec<Change> {
-        std::mem::take(&mut self.unlogged)
+    pub fn tables(&self) -> &Tables {
+        &self.tables
     }
 
-    pub fn next_epoch(&mut self) -> u64 {
-        self.record(Change::Epoch(self.epoch + 1));
-        self.epoch
+    /// The object with this key, if there is one.
+    pub fn object(&self, key: &[u8]) -> Option<Place> {
+        self.objects.get(key).copied()
     }
 
-    /// Makes a state that has lost the end of its log safe to use beside memory servers that have not.
-    pub fn allow_for_lost_changes(&mut self) {
-        // Stored nodes may carry epochs and tree ids that the lost changes gave out. No log holds this many.
-        const SKIPPED: u64 = 1 << 32;
-        self.record(Change::Epoch(self.epoch + SKIPPED));
-        let tree = TreeId(self.last_tree + SKIPPED);
-        self.record(Change::TreeBegun(tree));
-        self.record(Change::TreeForgotten(tree));
-        // Any free region may have been lent since, and hold nodes or extents. Each server returns those of its
-        // regions that it finds empty.
-        for index in 0..self.members.len() {
-            for region in Vec::from_iter(self.members[index].free_regions()) {
-                let server = ServerId(index as u16);
-                self.record(Change::Region { server, region, usage: Some(RegionUse::Allocator) });
+    pub fn object_count(&self) -> usize {
+        self.objects.len()
+    }
+
+    /// Applies a command. `None` if it does not fit the state, which means that it is from another log.
+    pub fn apply(&mut self, command: Command) -> Option<()> {
+        for change in command {
+            self.tables.apply(&change, |key| self.objects.remove(key))?;
+            if let Change::Registered(Registration { key, written }) = change {
+                self.objects.insert(key.into(), written.map(|(_, location)| location));
             }
         }
+        Some(())
     }
+}
 
-    pub fn statistics(&self) -> Statistics {
-        Statistics {
-            objects: self.objects.len() as u64,
-            buckets: self.buckets.keys().filter(|name| !name.hidden).count() as u64,
-            servers: self.members.iter().map(MemberState::statistics).collect(),
-        }
-    }
-
-    fn heap(&mut self, server: ServerId) -> Option<&mut Heap> {
+impl Tables {
+    pub fn heap(&mut self, server: ServerId) -> Option<&mut Heap> {
         Some(&mut self.members.get_mut(server.index())?.heap)
     }
 
-    fn record(&mut self, change: Change) {
-        self.unlogged.push(change.clone());
-        self.apply(change).expect("a change that was just decided fits the state");
-    }
-
-    /// `None` if the change does not fit the state, as from a log that is not this state's.
-    pub fn apply(&mut self, change: Change) -> Option<()> {
-        match change {
+    /// Applies the tables' part of a change. `None` if it does not fit them.
+    ///
+    /// The caller keeps the objects' keys. `remove_object` removes one, and returns the object that it had.
+    pub fn apply(
+        &mut self,
+        change: &Change,
+        remove_object: impl FnOnce(&[u8]) -> Option<Place>,
+    ) -> Option<()> {
+        match *change {
             Change::Epoch(epoch) => self.epoch = epoch,
-            Change::Joined { server, owner, address, regions, lost } => {
+            Change::Joined { server, owner, ref address, regions, lost } => {
                 if server.index() == self.members.len() {
                     self.members.push(MemberState::default());
                 }
-                self.members.get_mut(server.index())?.rejoin(owner, address, regions, lost, self.epoch);
+                self.members.get_mut(server.index())?.rejoin(
+                    owner,
+                    address.clone(),
+                    regions,
+                    lost,
+                    self.epoch,
+                );
             }
             Change::Region { server, region, usage } => {
                 self.members.get_mut(server.index())?.assign(region, usage)?;
@@ -145,30 +133,33 @@ impl State {
                 self.last_tree = tree.0;
                 self.begun_trees.insert(tree);
             }
-            Change::BucketCreated(name, tree) => {
+            Change::BucketCreated(ref name, tree) => {
                 self.begun_trees.remove(&tree.id);
-                self.buckets.insert(name, tree);
+                self.buckets.insert(name.clone(), tree);
             }
-            Change::BucketDropped(name) => {
-                let tree = self.buckets.remove(&name)?;
+            Change::BucketDropped(ref name) => {
+                let tree = self.buckets.remove(name)?;
                 self.dropped_trees.insert(tree.id, tree);
             }
             Change::TreeForgotten(tree) => {
                 self.begun_trees.remove(&tree);
                 self.dropped_trees.remove(&tree);
             }
-            Change::Admitted(holder) => self.heap(holder.server)?.admit(holder.session),
-            Change::Departed(server, roll) => self.heap(server)?.evict(roll),
-            Change::Reserved(holder, range) => self.heap(holder.server)?.reserve(holder.session, range)?,
-            Change::Returned(holder, range) => self.heap(holder.server)?.take_back(holder.session, range)?,
-            Change::Registered(Registration { key, written }) => {
+            Change::SessionAdded(holder) => self.heap(holder.server)?.add_session(holder.session),
+            Change::SessionsEnded(server, ref live) => self.heap(server)?.end_sessions(live.clone()),
+            Change::Reserved(holder, ref range) => {
+                self.heap(holder.server)?.reserve(holder.session, range.clone())?
+            }
+            Change::Returned(holder, ref range) => {
+                self.heap(holder.server)?.take_back(holder.session, range.clone())?
+            }
+            Change::Registered(Registration { written, .. }) => {
                 if let Some((session, location)) = written {
                     self.heap(location.server)?.register(session, location.range())?;
                 }
-                self.objects.insert(key.into(), written.map(|(_, location)| location));
             }
-            Change::Deleted(key) => {
-                if let Some(location) = self.objects.remove(&key[..])? {
+            Change::Deleted(ref key) => {
+                if let Some(location) = remove_object(key)? {
                     self.heap(location.server)?.delete(location.range());
                 }
             }

@@ -1,4 +1,4 @@
-//! The state machine, driven directly.
+//! The proposer and the state, driven directly with no sockets and no disk.
 
 mod buckets;
 mod members;
@@ -13,16 +13,17 @@ use farleaf_common::protocol::memserver::SessionId;
 use farleaf_common::protocol::objects::*;
 use farleaf_layout::{Geometry, ServerId};
 
-use super::{Charter, State};
+use super::Proposer;
+use crate::state::{FixedSettings, State};
 
 const SERVER: ServerId = ServerId(0);
 const MIB: u64 = 1 << 20;
 
-fn charter(durable: bool) -> Charter {
-    Charter { id: 7, founders: 1, geometry: Geometry::STANDARD, durable }
+fn fixed(durable: bool) -> FixedSettings {
+    FixedSettings { id: 7, founders: 1, geometry: Geometry::STANDARD, durable }
 }
 
-/// Its run is past any epoch that these tests reach.
+/// A request to join, with a `run` that is larger than any epoch in these tests.
 fn join(owner: u64, address: &str, regions: u32) -> Join {
     Join { owner, run: fastrand::u64(1 << 32..), address: address.to_owned(), regions }
 }
@@ -37,7 +38,7 @@ fn location(offset: u64, len: u64) -> Location {
 
 /// A coordinator with one memory server.
 struct Rig {
-    state: State,
+    proposer: Proposer,
     checkpoint: Vec<u8>,
     /// What the server would report next.
     report: Report,
@@ -45,48 +46,56 @@ struct Rig {
 
 impl Rig {
     fn new(regions: u32) -> Self {
-        let mut state = State::new(charter(true));
-        let checkpoint = postcard::to_stdvec(&state).unwrap();
-        let joined = state.join(join(1, "a:1", regions)).unwrap();
+        let mut proposer = Proposer::new(State::new(fixed(true)));
+        let checkpoint = postcard::to_stdvec(proposer.state()).unwrap();
+        let joined = proposer.join(join(1, "a:1", regions)).unwrap();
         let report = Report {
             server: SERVER,
             order: (joined.incarnation, 0),
             keep: joined.regions,
             want: 0,
-            roll: LiveSessions::default(),
+            sessions: LiveSessions::default(),
             vacate: Vacate::Nothing,
             released: Vec::new(),
         };
-        Self { state, checkpoint, report }
+        Self { proposer, checkpoint, report }
     }
 
-    /// Recovers from the last checkpoint and the log, which must give what a new checkpoint would.
+    /// Logs what is proposed, and recovers from the last checkpoint and that log. The result must be the draft.
     fn restart(&mut self) {
         let mut recovered: State = postcard::from_bytes(&self.checkpoint).unwrap();
-        for change in self.state.take_changes() {
-            recovered.apply(postcard::from_bytes(&postcard::to_stdvec(&change).unwrap()).unwrap()).unwrap();
-        }
+        let logged = postcard::to_stdvec(self.proposer.proposed()).unwrap();
+        recovered.apply(postcard::from_bytes(&logged).unwrap()).unwrap();
+        assert_eq!(postcard::to_stdvec(recovered.tables()), postcard::to_stdvec(&self.proposer.draft));
+        assert_eq!(recovered.object_count() as u64, self.proposer.statistics().objects);
+
+        assert_eq!(
+            postcard::to_stdvec(self.proposer.state()).unwrap(),
+            self.checkpoint,
+            "a decision changed the state"
+        );
+        self.proposer.apply_logged();
         self.checkpoint = postcard::to_stdvec(&recovered).unwrap();
-        assert_eq!(self.checkpoint, postcard::to_stdvec(&self.state).unwrap());
-        self.state = recovered;
+        assert_eq!(self.checkpoint, postcard::to_stdvec(self.proposer.state()).unwrap());
+        self.proposer = Proposer::new(recovered);
     }
 
     fn report(&mut self, change: impl FnOnce(&mut Report)) -> Grant {
         self.report.order.1 += 1;
         let mut report = self.report.clone();
         change(&mut report);
-        self.state.report(report).unwrap()
+        self.proposer.report(report).unwrap()
     }
 
-    /// Reports that of the sessions up to `newest`, only `seated` are left.
-    fn roll(&mut self, newest: u64, seated: &[u64]) {
-        let seated = seated.iter().map(|&number| holder(number).session).collect();
-        self.report.roll = LiveSessions { newest: holder(newest).session, seated };
+    /// Reports that of the sessions up to `newest`, only `live` are left.
+    fn report_sessions(&mut self, newest: u64, live: &[u64]) {
+        let live = live.iter().map(|&number| holder(number).session).collect();
+        self.report.sessions = LiveSessions { newest: holder(newest).session, live };
         self.report(|_| ());
     }
 
     fn reserve(&mut self, session: u64, round: u64, bytes: u64) -> Result<Reserved> {
-        self.state.reserve(Reserve { round, holder: holder(session), min_bytes: bytes, want_bytes: bytes })
+        self.proposer.reserve(Reserve { round, holder: holder(session), min_bytes: bytes, want_bytes: bytes })
     }
 
     fn place(&mut self, session: u64, bytes: u64) -> Location {
@@ -96,7 +105,7 @@ impl Rig {
     fn register(&mut self, session: u64, round: u64, key: &str, location: Location) -> Result<bool> {
         let objects =
             vec![Registration { key: key.into(), written: Some((holder(session).session, location)) }];
-        Ok(self.state.register(Register { round, objects })?[0])
+        Ok(self.proposer.register(Register { round, objects })?[0])
     }
 
     fn store(&mut self, session: u64, key: &str, bytes: u64) -> Location {
@@ -106,25 +115,25 @@ impl Rig {
     }
 
     fn lookup(&mut self, session: u64, round: u64, key: &str) -> Option<Found> {
-        self.state.lookup(Lookup { round, holders: vec![holder(session)], keys: vec![key.into()] })[0]
+        self.proposer.lookup(Lookup { round, holders: vec![holder(session)], keys: vec![key.into()] })[0]
     }
 
     fn unpin(&mut self, session: u64, round: u64, offsets: &[u64]) -> bool {
-        self.state.unpin(Unpin { round, pins: vec![(holder(session), offsets.to_vec())] })
+        self.proposer.unpin(Unpin { round, pins: vec![(holder(session), offsets.to_vec())] })
     }
 
-    fn settle(&mut self, session: u64, round: u64, space: Vec<Range<u64>>, pins: Vec<(u64, u64)>) {
-        self.state.settle(Reconcile {
+    fn reconcile(&mut self, session: u64, round: u64, space: Vec<Range<u64>>, pins: Vec<(u64, u64)>) {
+        self.proposer.reconcile(Reconcile {
             round,
             statements: vec![Statement { holder: holder(session), space, pins }],
         });
     }
 
     fn delete(&mut self, key: &str) -> bool {
-        self.state.delete(vec![key.into()])[0]
+        self.proposer.delete(vec![key.into()])[0]
     }
 
     fn figures(&self) -> ServerStatistics {
-        self.state.statistics().servers[0]
+        self.proposer.statistics().servers[0]
     }
 }

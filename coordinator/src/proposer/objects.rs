@@ -1,4 +1,7 @@
-//! The registry of objects. One change both names an object and takes its space from its writer.
+//! Requests about the keys of objects.
+//!
+//! Registering is a single change that gives the object its key and takes its space from the writer's session. So no
+//! crash can leave an object whose space is freed with that session, or space that nothing owns.
 
 use farleaf_common::protocol::objects::{
     Found, Holder, Location, Lookup, OBJECT_BYTES_MAX, OBJECT_UNIT_BYTES, Register, Registration,
@@ -6,16 +9,17 @@ use farleaf_common::protocol::objects::{
 use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::KEY_BYTES_MAX;
 
-use super::tenants::gone;
-use super::{Change, State};
+use super::Proposer;
+use super::sessions::ended;
+use crate::state::Change;
 
-impl State {
+impl Proposer {
     pub fn register(&mut self, Register { round, objects }: Register) -> Result<Vec<bool>> {
         self.check_registrations(round, &objects)?;
         let register = |object: Registration| {
-            let is_first = !self.objects.contains_key(&object.key[..]);
+            let is_first = self.object(&object.key).is_none();
             if is_first {
-                self.record(Change::Registered(object));
+                self.propose(Change::Registered(object));
             }
             is_first
         };
@@ -31,7 +35,12 @@ impl State {
         let mut written: Vec<_> = objects.iter().filter_map(|object| object.written).collect();
         for &(session, location) in &written {
             let holder = Holder { server: location.server, session };
-            if !self.tenant(holder, round).ok_or_else(|| gone(holder))?.space.contains(&location.range()) {
+            if !self
+                .object_session(holder, round)
+                .ok_or_else(|| ended(holder))?
+                .space
+                .contains(&location.range())
+            {
                 return invalid("an object outside the space of its session");
             }
             if location.len as usize > OBJECT_BYTES_MAX || !location.offset.is_multiple_of(OBJECT_UNIT_BYTES)
@@ -49,12 +58,12 @@ impl State {
 
     pub fn lookup(&mut self, Lookup { round, holders, keys }: Lookup) -> Vec<Option<Found>> {
         let find = |key: Vec<u8>| {
-            let Some(location) = *self.objects.get(&key[..])? else { return Some(Found::Empty) };
+            let Some(location) = self.object(&key)? else { return Some(Found::Empty) };
             let holder = holders.iter().find(|holder| holder.server == location.server);
-            let Some(tenant) = holder.and_then(|&holder| self.tenant(holder, round)) else {
+            let Some(object_session) = holder.and_then(|&holder| self.object_session(holder, round)) else {
                 return Some(Found::Unpinned(location.server));
             };
-            if let Some(pins) = &mut tenant.pins {
+            if let Some(pins) = &mut object_session.pins {
                 *pins.entry(location.offset).or_default() += 1;
             }
             Some(Found::Pinned(location))
@@ -63,13 +72,13 @@ impl State {
     }
 
     pub fn exists(&self, keys: &[Vec<u8>]) -> Vec<bool> {
-        keys.iter().map(|key| self.objects.contains_key(&key[..])).collect()
+        keys.iter().map(|key| self.object(key).is_some()).collect()
     }
 
     pub fn delete(&mut self, keys: Vec<Vec<u8>>) -> Vec<bool> {
         let delete = |key: Vec<u8>| {
-            let Some(&location) = self.objects.get(&key[..]) else { return false };
-            self.record(Change::Deleted(key));
+            let Some(location) = self.object(&key) else { return false };
+            self.propose(Change::Deleted(key));
             location.inspect(|location| self.free_unpinned(location.server, [location.offset]));
             true
         };

@@ -14,12 +14,12 @@ struct Client {
 }
 
 impl Client {
-    fn settle(&mut self, rig: &mut Rig, session: u64) {
+    fn reconcile(&mut self, rig: &mut Rig, session: u64) {
         let mut pins = BTreeMap::new();
         self.pins.iter().for_each(|pin| *pins.entry(pin.offset).or_default() += 1);
         self.round += 2;
         let space = self.places.iter().map(Location::range).collect();
-        rig.settle(session, self.round - 1, space, pins.into_iter().collect());
+        rig.reconcile(session, self.round - 1, space, pins.into_iter().collect());
     }
 }
 
@@ -62,12 +62,12 @@ fn no_byte_has_two_owners_and_none_leaks() {
                     _ = rig.unpin(session, client.round, &[pin.offset])
                 }
                 12..15 => assert_eq!(rig.delete(&key), objects.remove(&key).is_some()),
-                15 | 16 => client.settle(&mut rig, session),
+                15 | 16 => client.reconcile(&mut rig, session),
                 17 => {
                     let newest = clients.keys().max().unwrap() + 1;
                     clients.remove(&session);
                     clients.insert(newest, Client::default());
-                    rig.roll(newest, &Vec::from_iter(clients.keys().copied()));
+                    rig.report_sessions(newest, &Vec::from_iter(clients.keys().copied()));
                 }
                 18 => {
                     let released = rig.report(|report| report.vacate = Vacate::All).vacated;
@@ -79,11 +79,15 @@ fn no_byte_has_two_owners_and_none_leaks() {
                 _ => {}
             }
         }
-        clients.iter_mut().for_each(|(&session, client)| client.settle(&mut rig, session));
+        clients.iter_mut().for_each(|(&session, client)| client.reconcile(&mut rig, session));
         let shown = units(clients.values().flat_map(|client| &client.pins).chain(objects.values()));
         let reserved = units(clients.values().flat_map(|client| &client.places));
         let expected = (shown.len() as u64 * UNIT, reserved.len() as u64 * UNIT);
         assert_eq!((rig.figures().object_bytes, rig.figures().reserved_bytes), expected, "seed {seed}");
-        assert_eq!(rig.state.members[0].heap.free.bytes(), 80 * MIB - expected.0 - expected.1, "seed {seed}");
+        assert_eq!(
+            rig.proposer.draft.members[0].heap.free.bytes(),
+            80 * MIB - expected.0 - expected.1,
+            "seed {seed}"
+        );
     }
 }

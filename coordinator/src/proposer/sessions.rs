@@ -1,10 +1,11 @@
-//! The space and the pins of sessions.
+//! Requests about the object space and the pins that sessions hold.
 //!
-//! Only a memory server's report ends a tenancy, never a timeout or a closed connection. So a restart
-//! mistakes nobody for dead, and nothing is reused while a late write can land in it.
+//! A session's space and pins are released only when its memory server reports that it has ended, never on a timeout
+//! or a closed connection. By then the server has fenced it, so no late write can land in space that is reused. And a
+//! restart of the coordinator takes no living client for dead.
 //!
-//! Pins are not logged, so reading syncs nothing. Tenancies are: after a restart, no deleted object of a
-//! server is freed until each of its tenants has stated its pins again, or has gone.
+//! Pins are not logged, so reading an object costs no sync. The list of sessions is logged. After a restart, no
+//! deleted object of a server is freed until each session there has listed its pins again, or has ended.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -17,36 +18,38 @@ use farleaf_common::protocol::objects::{
 use farleaf_common::{Error, ErrorKind, Ranges, Result};
 use farleaf_layout::ServerId;
 
-use super::heap::Tenant;
-use super::{Change, State};
+use super::Proposer;
+use crate::state::{Change, ObjectSession};
 
 const RANGES_PER_REPLY_MAX: usize = 64;
 /// Beyond what it needs now, a session gets at most one part in this many of the free space.
 const SHARES: u64 = 8;
 
-pub fn gone(holder: Holder) -> Error {
+pub fn ended(holder: Holder) -> Error {
     ErrorKind::Conflict.because(format_args!("{} has ended this client's session", holder.server))
 }
 
-impl State {
-    /// The tenant, admitted if it is new. `None` if it has gone, or has begun a later round.
-    pub(super) fn tenant(&mut self, holder: Holder, round: u64) -> Option<&mut Tenant> {
-        let heap = self.heap(holder.server).filter(|heap| !heap.roll.has_ended(holder.session))?;
-        let is_new = !heap.tenants.contains_key(&holder.session);
+impl Proposer {
+    /// The session, which is added if it is new. `None` if it has ended, or if it has begun a later round
+    /// than `round`.
+    pub(super) fn object_session(&mut self, holder: Holder, round: u64) -> Option<&mut ObjectSession> {
+        let heap =
+            self.draft.heap(holder.server).filter(|heap| !heap.live_sessions.has_ended(holder.session))?;
+        let is_new = !heap.sessions.contains_key(&holder.session);
         if is_new {
-            self.record(Change::Admitted(holder));
+            self.propose(Change::SessionAdded(holder));
         }
-        let tenant = self.heap(holder.server)?.tenants.get_mut(&holder.session)?;
+        let object_session = self.draft.heap(holder.server)?.sessions.get_mut(&holder.session)?;
         if is_new {
-            tenant.pins = Some(BTreeMap::new());
+            object_session.pins = Some(BTreeMap::new());
         }
-        tenant.round = tenant.round.max(round);
-        (tenant.round == round).then_some(tenant)
+        object_session.round = object_session.round.max(round);
+        (object_session.round == round).then_some(object_session)
     }
 
-    pub(super) fn take_roll(&mut self, server: ServerId, roll: LiveSessions) {
-        if self.members[server.index()].heap.tenants.keys().any(|&session| roll.has_ended(session)) {
-            self.record(Change::Departed(server, roll));
+    pub(super) fn note_live_sessions(&mut self, server: ServerId, live: LiveSessions) {
+        if self.draft.members[server.index()].heap.sessions.keys().any(|&session| live.has_ended(session)) {
+            self.propose(Change::SessionsEnded(server, live));
             self.free_all_unpinned(server);
         }
     }
@@ -56,22 +59,23 @@ impl State {
         {
             return Err(ErrorKind::InvalidInput.because(format_args!("no object takes {min_bytes} bytes")));
         }
-        let own_bytes = self.tenant(holder, round).ok_or_else(|| gone(holder))?.space.bytes();
+        let own_bytes = self.object_session(holder, round).ok_or_else(|| ended(holder))?.space.bytes();
         let (index, mut ranges) = (holder.server.index(), Vec::new());
-        let mut wanted = want_bytes.min(self.members[index].heap.free.bytes() / SHARES).max(min_bytes);
+        let mut wanted = want_bytes.min(self.draft.members[index].heap.free.bytes() / SHARES).max(min_bytes);
         while wanted >= min_bytes
             && ranges.len() < RANGES_PER_REPLY_MAX
-            && let Some(found) = self.members[index].heap.free.best_fit(min_bytes)
+            && let Some(found) = self.draft.members[index].heap.free.best_fit(min_bytes)
         {
-            // From the top, since trees grow from the bottom, and long runs are left in between.
+            // Space is taken from the top of a free range, and tree regions from the bottom of the memory.
+            // That leaves long free ranges in between for large objects.
             let bytes = wanted.min(found.end - found.start) / min_bytes * min_bytes;
             let range = found.end - bytes..found.end;
-            self.occupy(holder.server, &range);
-            self.record(Change::Reserved(holder, range.clone()));
+            self.assign_to_objects(holder.server, &range);
+            self.propose(Change::Reserved(holder, range.clone()));
             wanted -= bytes;
             ranges.push(range);
         }
-        let heap = &self.members[index].heap;
+        let heap = &self.draft.members[index].heap;
         let worth_waiting = ranges.is_empty() && {
             let figures = heap.statistics();
             let held = figures.reserved_bytes - own_bytes + figures.deleted_bytes;
@@ -81,11 +85,11 @@ impl State {
     }
 
     pub fn unpin(&mut self, Unpin { round, pins }: Unpin) -> bool {
-        let mut must_settle = false;
+        let mut must_reconcile = false;
         for (holder, offsets) in pins {
-            let Some(tenant) = self.tenant(holder, round) else { continue };
-            let Some(pins) = &mut tenant.pins else {
-                must_settle = true;
+            let Some(object_session) = self.object_session(holder, round) else { continue };
+            let Some(pins) = &mut object_session.pins else {
+                must_reconcile = true;
                 continue;
             };
             for &offset in &offsets {
@@ -97,17 +101,17 @@ impl State {
             }
             self.free_unpinned(holder.server, offsets);
         }
-        must_settle
+        must_reconcile
     }
 
-    pub fn settle(&mut self, Reconcile { round, statements }: Reconcile) {
+    pub fn reconcile(&mut self, Reconcile { round, statements }: Reconcile) {
         for Statement { holder, space, pins } in statements {
-            let Some(tenant) = self.tenant(holder, round) else { continue };
-            // No true count is near this, and sums of these cannot overflow.
+            let Some(object_session) = self.object_session(holder, round) else { continue };
+            // No real count comes near this limit, which keeps sums of counts from overflowing.
             let bounded = pins.into_iter().map(|(offset, count)| (offset, count.min(u32::MAX.into())));
-            tenant.pins = Some(bounded.collect());
-            for range in without(&tenant.space, space) {
-                self.record(Change::Returned(holder, range));
+            object_session.pins = Some(bounded.collect());
+            for range in without(&object_session.space, space) {
+                self.propose(Change::Returned(holder, range));
             }
             self.free_all_unpinned(holder.server);
         }
@@ -115,14 +119,17 @@ impl State {
 
     pub(super) fn free_unpinned(&mut self, server: ServerId, offsets: impl IntoIterator<Item = u64>) {
         for offset in offsets {
-            if self.members[server.index()].heap.can_free(offset) {
-                self.record(Change::Freed(server, offset));
+            if self.draft.members[server.index()].heap.can_free(offset) {
+                self.propose(Change::Freed(server, offset));
             }
         }
     }
 
     fn free_all_unpinned(&mut self, server: ServerId) {
-        self.free_unpinned(server, Vec::from_iter(self.members[server.index()].heap.deleted.keys().copied()));
+        self.free_unpinned(
+            server,
+            Vec::from_iter(self.draft.members[server.index()].heap.deleted.keys().copied()),
+        );
     }
 }
 

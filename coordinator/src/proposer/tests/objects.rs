@@ -1,15 +1,17 @@
+//! The space, keys and pins of objects.
+
 use farleaf_common::ErrorKind;
 
 use super::*;
 
 #[test]
-fn the_first_registration_wins_and_the_loser_keeps_its_space_until_it_settles() {
+fn the_first_registration_wins_and_the_loser_keeps_its_space_until_it_reconciles() {
     let mut rig = Rig::new(2);
     let (first, second) = (rig.place(1, MIB), rig.place(2, MIB));
     assert_eq!((rig.register(1, 0, "key", first), rig.register(2, 0, "key", second)), (Ok(true), Ok(false)));
     assert_eq!(rig.lookup(2, 0, "key"), Some(Found::Pinned(first)));
     assert_eq!((rig.figures().object_bytes, rig.figures().reserved_bytes), (MIB, MIB));
-    rig.settle(2, 1, vec![], vec![]);
+    rig.reconcile(2, 1, vec![], vec![]);
     assert_eq!((rig.figures().object_bytes, rig.figures().reserved_bytes), (MIB, 0));
 }
 
@@ -17,14 +19,14 @@ fn the_first_registration_wins_and_the_loser_keeps_its_space_until_it_settles() 
 fn a_restart_mistakes_nobody_for_dead_and_revives_nobody() {
     let mut rig = Rig::new(2);
     let (living, dead) = (rig.place(1, MIB), rig.place(2, MIB));
-    let newer_than_the_roll = rig.place(3, MIB);
+    let newer_than_the_report = rig.place(3, MIB);
     rig.restart();
-    rig.roll(2, &[1]);
+    rig.report_sessions(2, &[1]);
     rig.restart();
     assert_eq!(rig.reserve(2, 0, MIB).unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(rig.register(2, 0, "b", dead).unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(rig.register(1, 0, "a", living), Ok(true));
-    assert_eq!(rig.register(3, 0, "c", newer_than_the_roll), Ok(true));
+    assert_eq!(rig.register(3, 0, "c", newer_than_the_report), Ok(true));
     assert_eq!(rig.lookup(2, 0, "a"), Some(Found::Unpinned(SERVER)));
     assert_eq!(rig.place(4, MIB), dead);
 }
@@ -33,9 +35,9 @@ fn a_restart_mistakes_nobody_for_dead_and_revives_nobody() {
 fn a_server_that_restarts_ends_every_earlier_session() {
     let mut rig = Rig::new(2);
     rig.place(1, MIB);
-    let incarnation = rig.state.join(join(1, "a:1", 2)).unwrap().incarnation;
+    let incarnation = rig.proposer.join(join(1, "a:1", 2)).unwrap().incarnation;
     rig.report.order.0 = incarnation;
-    rig.report(|report| report.roll.newest = SessionId { incarnation, number: 0 });
+    rig.report(|report| report.sessions.newest = SessionId { incarnation, number: 0 });
     assert_eq!(rig.figures().reserved_bytes, 0);
 }
 
@@ -45,32 +47,32 @@ fn a_deleted_object_is_freed_with_its_last_pin() {
     let offset = rig.store(1, "key", MIB).offset;
     rig.unpin(2, 0, &[]);
     rig.unpin(3, 0, &[]);
-    let logged = rig.state.unlogged.len();
+    let logged = rig.proposer.proposed.len();
     for reader in [2, 2, 3] {
         rig.lookup(reader, 0, "key");
     }
-    assert_eq!(rig.state.unlogged.len(), logged, "a pin is not logged");
+    assert_eq!(rig.proposer.proposed.len(), logged, "a pin is not logged");
     assert!(rig.delete("key") && !rig.delete("key"));
     rig.unpin(2, 0, &[offset]);
-    rig.roll(3, &[1, 2]);
+    rig.report_sessions(3, &[1, 2]);
     assert_eq!((rig.figures().pins, rig.figures().object_bytes), (1, MIB));
     rig.unpin(2, 0, &[offset]);
     assert_eq!((rig.figures().pins, rig.figures().object_bytes), (0, 0));
 }
 
 #[test]
-fn after_a_restart_nothing_is_freed_until_every_tenant_has_stated_its_pins() {
+fn after_a_restart_nothing_is_freed_until_every_session_has_stated_its_pins() {
     let mut rig = Rig::new(2);
     let pinned = rig.store(1, "pinned", MIB);
     rig.store(1, "other", 2 * MIB);
     rig.lookup(2, 0, "pinned");
     rig.restart();
     assert!(rig.delete("pinned") && rig.delete("other"));
-    assert!(rig.unpin(1, 0, &[]), "it is told to settle");
-    rig.settle(1, 1, vec![], vec![]);
+    assert!(rig.unpin(1, 0, &[]), "it is told to reconcile");
+    rig.reconcile(1, 1, vec![], vec![]);
     assert!(!rig.unpin(1, 2, &[]));
     assert_eq!(rig.figures().deleted_bytes, 3 * MIB);
-    rig.settle(2, 1, vec![], vec![(pinned.offset, 1)]);
+    rig.reconcile(2, 1, vec![], vec![(pinned.offset, 1)]);
     assert_eq!(rig.figures().deleted_bytes, MIB);
 }
 
@@ -78,7 +80,7 @@ fn after_a_restart_nothing_is_freed_until_every_tenant_has_stated_its_pins() {
 fn a_request_that_was_given_up_cannot_undo_a_later_one() {
     let mut rig = Rig::new(2);
     let (object, late) = (rig.store(1, "key", MIB), rig.place(1, MIB));
-    rig.settle(1, 1, vec![], vec![]);
+    rig.reconcile(1, 1, vec![], vec![]);
     assert_eq!(rig.reserve(1, 4, MIB).unwrap().ranges, [late.range()]);
     rig.lookup(1, 4, "key");
 
@@ -86,7 +88,7 @@ fn a_request_that_was_given_up_cannot_undo_a_later_one() {
     assert_eq!(rig.reserve(1, 2, MIB).unwrap_err().kind(), ErrorKind::Conflict);
     assert_eq!(rig.lookup(1, 2, "key"), Some(Found::Unpinned(SERVER)));
     rig.unpin(1, 2, &[object.offset]);
-    rig.settle(1, 3, vec![], vec![]);
+    rig.reconcile(1, 3, vec![], vec![]);
     assert_eq!((rig.figures().reserved_bytes, rig.figures().pins), (MIB, 1));
 }
 
@@ -105,10 +107,10 @@ fn a_batch_with_one_bad_object_registers_none() {
     ] {
         let objects = vec![object(b"good", location(offset, 65)), bad];
         assert_eq!(
-            rig.state.register(Register { round: 0, objects }).unwrap_err().kind(),
+            rig.proposer.register(Register { round: 0, objects }).unwrap_err().kind(),
             ErrorKind::InvalidInput
         );
-        assert_eq!(rig.state.statistics().objects, 0);
+        assert_eq!(rig.proposer.statistics().objects, 0);
     }
     for bytes in [0, 65, (1 << 30) + 64] {
         assert_eq!(rig.reserve(1, 0, bytes).unwrap_err().kind(), ErrorKind::InvalidInput);
