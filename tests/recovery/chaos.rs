@@ -51,7 +51,8 @@ fn freezes_and_partitions_lose_nothing() {
     assert!(report.faults.contains_key("Isolate") || report.no_partitions.is_some());
 }
 
-/// The old folders are of one moment, so the trees are sound and the total is right. Only the history can tell.
+/// The old folders are all from one moment, so the trees are valid and the accounts' total is right. Only the
+/// history of operations shows that writes were lost.
 #[test]
 fn servers_that_restart_from_old_folders_are_caught() {
     let error = run(&Plan { roll_back: true, ..kills(FabricKind::Shm, 1) }).unwrap_err().to_string();

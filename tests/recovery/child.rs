@@ -1,4 +1,4 @@
-//! Client processes. Each is this very program, running the one test of this module.
+//! Clients in processes of their own, which tests can kill. Each is this test binary, running only [`main`].
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -10,8 +10,8 @@ use farleaf_common::{Mark, System};
 use farleaf_testkit::{Child, Role, Spawned};
 use serde::{Deserialize, Serialize};
 
+use crate::breakpoint::{Breakpoint, STOPPED};
 use crate::support::{bytes, key, until};
-use crate::tripwire::{TRIPPED, Tripwire};
 use crate::{memory, processes};
 
 pub const ARGUMENTS: [&str; 4] = ["--exact", "child::main", "--ignored", "--nocapture"];
@@ -32,12 +32,12 @@ pub enum Work {
     },
     DropBucket(String),
     HoldSnapshot,
-    /// Waits for the word to go, and then writes its share of a tree.
+    /// Waits for [`resume_all`], and then writes its share of a tree.
     Share(usize),
     /// Overwrites and deletes for as long as it lives.
-    Scribble(u64),
-    /// Waits for the word to go, and then fights over one key as this side of two.
-    Fight(usize),
+    Overwrite(u64),
+    /// Waits for [`resume_all`], and then writes the same key as another client.
+    Contend(usize),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -45,17 +45,18 @@ struct Job {
     coordinator: String,
     go: PathBuf,
     work: Work,
-    trip_after: Option<usize>,
+    stop_after: Option<usize>,
 }
 
-pub fn spawn(cluster: &Spawned, work: Work, trip_after: Option<usize>) -> Child {
-    spawn_under(&[], cluster, work, trip_after)
+pub fn spawn(cluster: &Spawned, work: Work, stop_after: Option<usize>) -> Child {
+    spawn_under(&[], cluster, work, stop_after)
 }
 
 /// Like `spawn`, but `wrapper` is a command that runs its further arguments.
-pub fn spawn_under(wrapper: &[&str], cluster: &Spawned, work: Work, trip_after: Option<usize>) -> Child {
+pub fn spawn_under(wrapper: &[&str], cluster: &Spawned, work: Work, stop_after: Option<usize>) -> Child {
     static SPAWNED: AtomicUsize = AtomicUsize::new(0);
-    let job = Job { coordinator: cluster.address(Role::Coordinator), go: go_file(cluster), work, trip_after };
+    let job =
+        Job { coordinator: cluster.address(Role::Coordinator), go: resume_file(cluster), work, stop_after };
     let mut command = Spawned::bare_command("env");
     command.args(wrapper).arg(std::env::current_exe().unwrap());
     command.args(ARGUMENTS).env(VARIABLE, serde_json::to_string(&job).unwrap());
@@ -65,23 +66,23 @@ pub fn spawn_under(wrapper: &[&str], cluster: &Spawned, work: Work, trip_after: 
     )
 }
 
-/// A child that stands still after so many steps of `work`. The error is the output of one that had fewer.
+/// Starts a child that stops after `steps` steps of `work`. If the work has fewer, the error is its output.
 pub fn stopped_after(cluster: &Spawned, work: Work, steps: usize) -> Result<Child, String> {
     let mut child = spawn(cluster, work, Some(steps));
-    match child.await_output(TRIPPED) {
+    match child.await_output(STOPPED) {
         Ok(()) => Ok(child),
         Err(status) if status.success() => Err(child.log()),
         Err(status) => panic!("the child failed: {status}"),
     }
 }
 
-fn go_file(cluster: &Spawned) -> PathBuf {
+fn resume_file(cluster: &Spawned) -> PathBuf {
     cluster.scratch().join("go")
 }
 
 /// Lets all children that wait go on.
-pub fn say_go(cluster: &Spawned) {
-    std::fs::write(go_file(cluster), "").unwrap();
+pub fn resume_all(cluster: &Spawned) {
+    std::fs::write(resume_file(cluster), "").unwrap();
 }
 
 /// What a child prints at its end if it took that branch.
@@ -101,15 +102,15 @@ pub fn churn(client: &Client, mut puts: Range<usize>, mut deletes: Range<usize>,
 fn main() {
     farleaf_chaos::work_if_asked();
     let Ok(job) = std::env::var(VARIABLE) else { return };
-    let Job { coordinator, go, work, trip_after } = serde_json::from_str(&job).unwrap();
+    let Job { coordinator, go, work, stop_after } = serde_json::from_str(&job).unwrap();
     // The test holds the other end, which closes however it dies.
     std::thread::spawn(|| {
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
         std::process::exit(1);
     });
-    let (tripwire, mut options) = (Tripwire::new(go.clone()), Options::new(coordinator));
+    let (breakpoint, mut options) = (Breakpoint::new(go.clone()), Options::new(coordinator));
     (options.timeout, options.sweeps) = (Duration::from_secs(60), false);
-    let open = |kind| Ok(tripwire.wrap(farleaf_fabric::open(kind, &Default::default())?));
+    let open = |kind| Ok(breakpoint.wrap(farleaf_fabric::open(kind, &Default::default())?));
     let connecting =
         nonblocking::Client::connect_with(System::start(Token::default()).unwrap(), options, open);
     let client = Client::from(nonblocking::block_on(connecting).unwrap());
@@ -117,24 +118,24 @@ fn main() {
         // The search writes nothing, so its steps are of no interest.
         client.get(key).unwrap();
     }
-    tripwire.trip_after(trip_after);
-    let await_go = || {
+    breakpoint.stop_after(stop_after);
+    let wait_to_resume = || {
         println!("{READY}");
-        until("the word to go", || go.exists());
+        until("the signal to resume", || go.exists());
     };
     match work {
         Work::Put { key, value_bytes } => client.put(key, bytes(usize::MAX, value_bytes)).unwrap(),
         Work::Churn { puts, deletes, value_bytes } => churn(&client, puts, deletes, value_bytes),
         Work::DropBucket(name) => client.drop_bucket(&name).unwrap(),
-        Work::HoldSnapshot => client.snapshot().map(|_held| await_go()).unwrap(),
+        Work::HoldSnapshot => client.snapshot().map(|_held| wait_to_resume()).unwrap(),
         Work::Share(writer) => {
-            await_go();
+            wait_to_resume();
             processes::write_share(&client, writer);
         }
-        Work::Scribble(seed) => memory::scribble(&client, seed),
-        Work::Fight(side) => {
-            await_go();
-            processes::fight(&client, side);
+        Work::Overwrite(seed) => memory::overwrite_forever(&client, seed),
+        Work::Contend(side) => {
+            wait_to_resume();
+            processes::contend(&client, side);
         }
     }
     client.close().unwrap();

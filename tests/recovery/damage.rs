@@ -26,7 +26,8 @@ pub fn assert_refuses(cluster: &mut Spawned, role: Role, file: &str, words: &str
     assert!(files(&folder) == before, "{case}: the folder has changed");
 }
 
-/// Each with its name, what it makes of the file, and what the refusal says.
+/// The ways to damage a file: a description, the file's new contents or `None` to remove it, and words that
+/// the refusal must have.
 fn damages(name: &str, whole: &[u8], foreign: &[u8]) -> Vec<(&'static str, Option<Vec<u8>>, &'static str)> {
     let with = |at: usize, new: &[u8]| Some([&whole[..at], new, &whole[at + new.len()..]].concat());
     let flip = |at: usize| with(at, &[whole[at] ^ 1]);
@@ -57,7 +58,7 @@ fn damage_to_any_file_is_refused() {
     let (mut cluster, other) = (sample::write(), sample::write());
     for role in [Role::Coordinator, Role::Memserver(0)] {
         let (folder, others) = (cluster.folder(role), files(&other.folder(role)));
-        // A server that starts would remove it.
+        // A server that started would remove this orphan, so it shows that a refusal changes nothing.
         fs::write(folder.join("region-00009-99999999"), "an orphan").unwrap();
         let needed =
             files(&folder).into_iter().filter(|(name, _)| is_needed(name) && !name.ends_with("99999999"));
@@ -66,10 +67,11 @@ fn damage_to_any_file_is_refused() {
                 (folder.join(&name), others.iter().find(|(other, _)| other[..4] == name[..4]).unwrap().1);
             for (case, damaged, words) in damages(&name, &whole, foreign) {
                 damaged.map_or_else(|| fs::remove_file(&path), |bytes| fs::write(&path, bytes)).unwrap();
-                // A coordinator has only its manifest to tell it whose the other files should be.
-                let is_its_word =
+                // A coordinator believes its manifest, so with another cluster's manifest it names the log as
+                // the wrong file.
+                let blames_the_log =
                     (role, &*name, case) == (Role::Coordinator, "MANIFEST", "another cluster's");
-                let (named, words) = if is_its_word { ("wal-", "") } else { (&*name, words) };
+                let (named, words) = if blames_the_log { ("wal-", "") } else { (&*name, words) };
                 assert_refuses(&mut cluster, role, named, words, case);
             }
             fs::write(&path, whole).unwrap();

@@ -1,6 +1,6 @@
-//! A client process is killed or frozen at each step of a write, and the others go on.
+//! A client process, the *victim*, is killed or frozen at each step of a write. Other clients must be able to go on.
 //!
-//! The waits are printed. What is asserted of them holds on a loaded machine too.
+//! How long they had to wait is printed. The assertions do not depend on timing, so they hold on a loaded machine.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -9,9 +9,9 @@ use farleaf::{Client, Durability, ErrorKind, FabricKind};
 use farleaf_common::Mark;
 use farleaf_testkit::{Child, Role, Spawned, eventually};
 
+use crate::breakpoint::{LATE_BATCH_FAILED, LATE_WRITES};
 use crate::child::{self, Work};
 use crate::support::*;
-use crate::tripwire::{LATE_BATCH_FAILED, LATE_WRITES};
 
 farleaf_testkit::on!([shm, tcp, verbs]: killed_at_each_step);
 farleaf_testkit::on!([tcp, verbs]: frozen_at_each_step_and_its_late_writes_never_land);
@@ -28,7 +28,7 @@ enum Write {
 }
 
 /// Full leaves, all on one server. Each victim gets one of its own.
-struct Stage {
+struct Fixture {
     client: Client,
     cluster: Spawned,
     model: Model,
@@ -42,7 +42,7 @@ struct Target {
     value: Vec<u8>,
 }
 
-impl Stage {
+impl Fixture {
     fn new(fabric: FabricKind, lease: &str, leaves: usize) -> Self {
         let setup = setup().servers(1).on(fabric).durability(Durability::Buffered);
         let cluster = setup.coordinator_flag("--lease", lease).memserver_flag("--max-clients", 64).start();
@@ -55,7 +55,8 @@ impl Stage {
         Self { client, cluster, model, leaves: 0..leaves }
     }
 
-    /// A victim that stands still after so many steps, or the output of one that finished.
+    /// Starts a victim that stops after `steps` steps of a write. If the write has fewer, the result is its
+    /// output instead.
     fn victim(&mut self, write: Write, steps: usize) -> (Target, Result<Child, String>) {
         let first = self.leaves.next().expect("there is a leaf for each step") * KEYS_PER_LEAF;
         let written = [&key(first + 3)[..], if write == Write::Split { b"+" } else { b"" }].concat();
@@ -81,7 +82,8 @@ impl Stage {
         happened
     }
 
-    /// Returns what the first victim to finish printed.
+    /// Kills one victim after each number of steps, until one finishes its write. Returns what that one
+    /// printed.
     fn kill_at_each_step(&mut self, write: Write, stride: usize) -> String {
         let (mut outcomes, mut longest) = (BTreeSet::new(), Duration::ZERO);
         for steps in (0..).step_by(stride) {
@@ -115,43 +117,43 @@ impl Stage {
 /// The lease is far longer than the client's timeout, so no put that succeeds has waited for it.
 fn killed_at_each_step(fabric: FabricKind) {
     let (stride, leaves) = if fabric == FabricKind::Verbs { (7, 60) } else { (1, 300) };
-    let mut stage = Stage::new(fabric, "1000s", leaves);
-    stage.kill_at_each_step(Write::Overwrite, stride.min(2));
-    stage.kill_at_each_step(Write::LargeValue, stride);
-    assert!(stage.kill_at_each_step(Write::Split, stride).contains(&child::took(Mark::Split)));
+    let mut fixture = Fixture::new(fabric, "1000s", leaves);
+    fixture.kill_at_each_step(Write::Overwrite, stride.min(2));
+    fixture.kill_at_each_step(Write::LargeValue, stride);
+    assert!(fixture.kill_at_each_step(Write::Split, stride).contains(&child::took(Mark::Split)));
     // An empty server gets every new leaf.
-    stage.cluster.add_memserver();
-    assert!(stage.kill_at_each_step(Write::Split, stride).contains(&child::took(Mark::CrossSplit)));
-    stage.assert_whole_before_and_after_a_restart();
+    fixture.cluster.add_memserver();
+    assert!(fixture.kill_at_each_step(Write::Split, stride).contains(&child::took(Mark::CrossSplit)));
+    fixture.assert_whole_before_and_after_a_restart();
 }
 
 #[test]
 fn the_background_sweep_frees_what_killed_clients_leak() {
-    let mut stage = Stage::new(FabricKind::Shm, "5s", 100);
-    stage.cluster.add_memserver();
+    let mut fixture = Fixture::new(FabricKind::Shm, "5s", 100);
+    fixture.cluster.add_memserver();
     for steps in (0..).step_by(2) {
-        let (target, victim) = stage.victim(Write::Split, steps);
+        let (target, victim) = fixture.victim(Write::Split, steps);
         victim.expect("some step leaves a sibling that nothing points to").kill();
-        stage.put(&target.key);
-        if assert_sound(&stage.client).strays > 0 {
+        fixture.put(&target.key);
+        if assert_sound(&fixture.client).strays > 0 {
             break;
         }
     }
-    let (with_stray, sweeper) = (used_bytes(&stage.client), connect(&stage.cluster));
+    let (with_stray, sweeper) = (used_bytes(&fixture.client), connect(&fixture.cluster));
     until("the sweep", || used_bytes(&sweeper) < with_stray && assert_sound(&sweeper).strays == 0);
-    assert_holds(&sweeper, &stage.model);
+    assert_holds(&sweeper, &fixture.model);
 }
 
 fn frozen_at_each_step_and_its_late_writes_never_land(fabric: FabricKind) {
-    let mut stage = Stage::new(fabric, "5s", 60);
-    stage.cluster.add_memserver();
+    let mut fixture = Fixture::new(fabric, "5s", 60);
+    fixture.cluster.add_memserver();
     let strides = if fabric == FabricKind::Verbs { [3, 16] } else { [1, 6] };
     let (mut frozen, mut longest) = (Vec::new(), Duration::ZERO);
     for (write, stride) in [Write::Overwrite, Write::Split].into_iter().zip(strides) {
-        // A lease passes for many at once.
+        // All victims are frozen first, so that the test waits for one lease and not for one each.
         let (mut targets, mut last_freeze) = (Vec::new(), Instant::now());
         for steps in (1..).step_by(stride) {
-            let (target, victim) = stage.victim(write, steps);
+            let (target, victim) = fixture.victim(write, steps);
             targets.push(target);
             let Ok(mut victim) = victim else { break };
             victim.freeze();
@@ -161,40 +163,40 @@ fn frozen_at_each_step_and_its_late_writes_never_land(fabric: FabricKind) {
         targets
             .iter()
             .flat_map(|target| target.neighbours.iter().chain([&target.key]))
-            .for_each(|key| stage.put(key));
+            .for_each(|key| fixture.put(key));
         longest = longest.max(last_freeze.elapsed());
     }
     println!("{} frozen clients; with a lease of 5s, others waited at most {longest:?}", frozen.len());
 
-    until("all to be fenced", || figures(&stage.client).iter().all(|server| server.clients <= 1));
-    child::say_go(&stage.cluster);
+    until("all to be fenced", || figures(&fixture.client).iter().all(|server| server.clients <= 1));
+    child::resume_all(&fixture.cluster);
     frozen.iter_mut().for_each(Child::thaw);
     for victim in &mut frozen {
         assert!(victim.wait().success() && victim.log().contains(LATE_BATCH_FAILED));
     }
     assert!(frozen.iter().any(|victim| victim.log().contains(LATE_WRITES)));
-    stage.assert_whole_before_and_after_a_restart();
+    fixture.assert_whole_before_and_after_a_restart();
 }
 
 #[test]
 fn a_frozen_client_on_shm_keeps_its_lock_and_the_timeout_names_it() {
-    let mut stage = Stage::new(FabricKind::Shm, "3s", 3);
-    let (target, victim) = stage.victim(Write::Overwrite, 1);
-    let (mut victim, mut options) = (victim.unwrap(), stage.cluster.options());
+    let mut fixture = Fixture::new(FabricKind::Shm, "3s", 3);
+    let (target, victim) = fixture.victim(Write::Overwrite, 1);
+    let (mut victim, mut options) = (victim.unwrap(), fixture.cluster.options());
     victim.freeze();
-    stage.cluster.process(Role::Memserver(0)).await_output("a client has fallen silent").unwrap();
+    fixture.cluster.process(Role::Memserver(0)).await_output("a client has fallen silent").unwrap();
 
     options.timeout = Duration::from_millis(500);
-    let hasty = eventually("a connection", || Client::connect(options.clone()).ok());
+    let impatient = eventually("a connection", || Client::connect(options.clone()).ok());
     until("a timeout that names the process", || {
-        let error = hasty.put(&target.key, "too early").unwrap_err();
+        let error = impatient.put(&target.key, "too early").unwrap_err();
         assert_eq!(error.kind(), ErrorKind::Unavailable);
         error.to_string().contains(&format!("process {},", victim.pid()))
     });
-    stage.put(&key(2 * KEYS_PER_LEAF));
-    assert_holds(&stage.client, &stage.model);
+    fixture.put(&key(2 * KEYS_PER_LEAF));
+    assert_holds(&fixture.client, &fixture.model);
 
     victim.kill();
-    stage.put(&target.key);
-    stage.assert_whole_before_and_after_a_restart();
+    fixture.put(&target.key);
+    fixture.assert_whole_before_and_after_a_restart();
 }

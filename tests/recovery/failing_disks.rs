@@ -1,4 +1,4 @@
-//! A disk that fails is never taken for one that works.
+//! A write is never acknowledged as durable when the disk has failed it, and the failure is reported.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -30,28 +30,29 @@ fn assert_nothing_is_acknowledged(
     durability: Durability,
     break_disk: impl FnOnce(),
 ) -> Error {
-    let (client, doomed) = (connect(), [&key(50)[..], b"+"].concat());
+    let (client, lost_key) = (connect(), [&key(50)[..], b"+"].concat());
     store(&client, &records());
     client.flush().unwrap();
     break_disk();
-    let put = client.put(&doomed, "never durable");
+    let put = client.put(&lost_key, "never durable");
     assert!(put.is_err() || durability == Durability::Buffered);
     assert!(client.flush().is_err());
 
     let refusal =
-        || client.put(&doomed, "never durable").err().filter(|error| error.kind() == ErrorKind::Storage);
+        || client.put(&lost_key, "never durable").err().filter(|error| error.kind() == ErrorKind::Storage);
     let error = eventually("a clear refusal", refusal);
     for reader in [client.clone(), connect()] {
         assert_eq!(reader.delete(key(1)).unwrap_err().kind(), ErrorKind::Storage);
         for (index, (key, value)) in records().iter().enumerate() {
-            // The doomed put may have rewritten its leaf, and in `sync` mode nothing that is not durable is read.
+            // The failed put may have rewritten its whole leaf, and in `sync` mode nothing is read that is
+            // not durable.
             let may_fail = durability == Durability::Sync && index.abs_diff(50) < KEYS_PER_LEAF_MAX;
             match reader.get(key) {
                 Ok(found) => assert!(found.as_ref() == Some(value)),
                 Err(error) => assert!(may_fail && error.kind() == ErrorKind::Storage, "{index}: {error:?}"),
             }
         }
-        let shows_it = matches!(reader.get(&doomed), Ok(Some(_)));
+        let shows_it = matches!(reader.get(&lost_key), Ok(Some(_)));
         assert!(!shows_it || durability == Durability::Buffered, "a read returned what a crash will undo");
     }
     error
@@ -213,7 +214,7 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
     let (folder, mut options, mut model) = (cluster.folder(SERVER), cluster.options(), Model::new());
     let client = connect(&cluster);
     until("a new server's first checkpoint", || figures(&client)[0].checkpoints > 0);
-    // A folder takes each name that a checkpoint file might get.
+    // Checkpoints are made to fail by creating a folder under each name that their next file might get.
     let obstacles: Vec<_> =
         (4..1000).map(|number| folder.join(format!("region-00000-{number:08}"))).collect();
     obstacles.iter().for_each(|obstacle| fs::create_dir(obstacle).unwrap());
@@ -236,9 +237,9 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
     // The warning came while writes still worked. They stop at the budget, and say why.
     client.put(key(0), &model[&key(0)]).unwrap();
     options.timeout = Duration::from_secs(2);
-    let hasty = eventually("a connection", || Client::connect(options.clone()).ok());
+    let impatient = eventually("a connection", || Client::connect(options.clone()).ok());
     let says_why = |error: Error| error.to_string().contains("checkpoints are failing");
-    assert!((0..BUDGET_BYTES / 1000).any(|_| hasty.put(key(0), &model[&key(0)]).is_err_and(says_why)));
+    assert!((0..BUDGET_BYTES / 1000).any(|_| impatient.put(key(0), &model[&key(0)]).is_err_and(says_why)));
     let on_disk: u64 = fs::read_dir(&folder)
         .unwrap()
         .map(Result::unwrap)
@@ -258,7 +259,7 @@ fn checkpoints_that_keep_failing_are_logged_counted_and_fail_readiness_before_th
 }
 
 #[test]
-fn an_idle_server_is_ready_again_once_a_checkpoint_can_clear_up() {
+fn an_idle_server_is_ready_again_once_a_checkpoint_can_remove_old_files() {
     let setup = setup().servers(1).coordinator_flag("--lease", "3s");
     let cluster = setup.memserver_flag("--checkpoint-age", "100ms").start();
     let (client, obstacle) = (connect(&cluster), cluster.folder(SERVER).join("region-00099-00000001"));

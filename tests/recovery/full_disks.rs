@@ -126,11 +126,11 @@ fn the_coordinator_frees_its_log_on_a_full_disk_and_resumes_once_there_is_room()
 
     let mut options = cluster.options();
     options.timeout = Duration::from_secs(1);
-    let hasty = eventually("a connection", || Client::connect(options.clone()).ok());
+    let impatient = eventually("a connection", || Client::connect(options.clone()).ok());
     let is_paused = || readiness(&cluster, Role::Coordinator).contains("the disk has no room");
     let (mut stored, mut next) = (Vec::new(), 0);
     until("a full disk", || {
-        while hasty.objects().store(name(next), "").is_ok() {
+        while impatient.objects().store(name(next), "").is_ok() {
             stored.push(name(next));
             next += 1;
             assert!(next * 1000 < DISK_BYTES, "more was acknowledged than the disk can hold");
@@ -138,7 +138,7 @@ fn the_coordinator_frees_its_log_on_a_full_disk_and_resumes_once_there_is_room()
         is_paused()
     });
     until("an error that names the cause", || {
-        hasty.bucket_names().unwrap_err().to_string().contains("the disk has no room")
+        impatient.bucket_names().unwrap_err().to_string().contains("the disk has no room")
     });
     client.put("key", "value").unwrap();
 

@@ -1,5 +1,6 @@
 //! What survives the death of real processes, and the failure of their disks.
 
+mod breakpoint;
 mod chaos;
 mod child;
 mod damage;
@@ -14,4 +15,3 @@ mod pid_namespaces;
 mod processes;
 mod sample;
 mod support;
-mod tripwire;

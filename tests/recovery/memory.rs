@@ -1,4 +1,6 @@
-//! Memory comes back, and is never misread, whoever dies. No test here runs a vacuum.
+//! Memory is reclaimed, and reused memory is never misread, whichever client dies.
+//!
+//! No test here runs a vacuum, so it is the background sweep that must reclaim it.
 
 use std::ops::Range;
 
@@ -19,13 +21,14 @@ farleaf_testkit::on!([shm, slow_verbs]:
 
 const ROUNDS: usize = 20;
 
-/// A sweep may follow another after a lease.
+/// A server waits for one lease between two sweeps, so these tests use a short one.
 fn sweeping() -> SpawnedSetup {
     setup().durability(Durability::Buffered).coordinator_flag("--lease", "5s")
 }
 
-/// Fills and empties the pool by half, and then runs a queue through it. Each piece of work is begun by a
-/// process that is killed on the way, and done again by a client that lives.
+/// Repeatedly writes and deletes `live_bytes`, which is half of the cluster's memory, and then uses the keys
+/// as a queue. Each piece of work is begun by a process that is killed on the way, and done again by a client
+/// that lives.
 fn churn_with_kills(cluster: &Spawned, live_bytes: usize, value_bytes: usize) {
     let (client, count, mut random) =
         (connect(cluster), live_bytes / value_bytes, fastrand::Rng::with_seed(1));
@@ -98,49 +101,50 @@ fn a_dead_clients_snapshot_is_released(fabric: FabricKind) {
     assert_holds(&client, &mixed(1));
 }
 
-const SCRIBBLED_KEYS: usize = 48;
+const CONTENDED_KEYS: usize = 48;
 
-/// A value says whose it is, and all its bytes follow from its first word.
-fn scribbled(index: usize, version: usize) -> Vec<u8> {
+/// A value from which a reader can tell its key and version, and so check all its bytes.
+fn versioned_value(index: usize, version: usize) -> Vec<u8> {
     bytes(
-        version * SCRIBBLED_KEYS + index,
+        version * CONTENDED_KEYS + index,
         if index.is_multiple_of(8) { 100_000 + version % 64 } else { 1000 },
     )
 }
 
 /// Empties the tree and fills it again, overwriting each large value so many times.
-fn scribble_once(client: &Client, random: &mut fastrand::Rng, overwrites: usize) {
-    (0..SCRIBBLED_KEYS).for_each(|index| _ = client.delete(key(index)).unwrap());
-    for index in (0..SCRIBBLED_KEYS).chain((0..overwrites).flat_map(|_| (0..SCRIBBLED_KEYS).step_by(8))) {
-        client.put(key(index), scribbled(index, random.usize(..1 << 20))).unwrap();
+fn overwrite_once(client: &Client, random: &mut fastrand::Rng, overwrites: usize) {
+    (0..CONTENDED_KEYS).for_each(|index| _ = client.delete(key(index)).unwrap());
+    for index in (0..CONTENDED_KEYS).chain((0..overwrites).flat_map(|_| (0..CONTENDED_KEYS).step_by(8))) {
+        client.put(key(index), versioned_value(index, random.usize(..1 << 20))).unwrap();
     }
 }
 
-pub fn scribble(client: &Client, seed: u64) {
+pub fn overwrite_forever(client: &Client, seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     loop {
-        scribble_once(client, &mut random, 8);
+        overwrite_once(client, &mut random, 8);
     }
 }
 
 /// The writers fill and empty the tree, so its nodes and extents are freed and used again all the time.
 fn readers_never_see_reused_memory(fabric: FabricKind) {
     let cluster = setup().on(fabric).durability(Durability::Buffered).start();
-    let (client, rival, mut random) = (connect(&cluster), connect(&cluster), fastrand::Rng::with_seed(0));
-    let mut writers = [1, 2].map(|seed| child::spawn(&cluster, Work::Scribble(seed), None));
+    let (client, writer, mut random) = (connect(&cluster), connect(&cluster), fastrand::Rng::with_seed(0));
+    let mut writers = [1, 2].map(|seed| child::spawn(&cluster, Work::Overwrite(seed), None));
     let races = [Mark::ExtentRace, Mark::StaleCache].map(|mark| (mark, mark.count()));
     let (mut values_read, mut overwrites) = (0, 0);
     until("reads that lose a race", || {
-        // A scan stands still with its page in hand, for longer each time, so losing does not take luck.
-        let mut scan = client.range(..).limit(SCRIBBLED_KEYS).map(Result::unwrap);
+        // The scan pauses after reading its first page while the values are overwritten, more often each
+        // time. So it meets reused memory without having to be lucky.
+        let mut scan = client.range(..).limit(CONTENDED_KEYS).map(Result::unwrap);
         let first = scan.next();
-        scribble_once(&rival, &mut random, overwrites);
+        overwrite_once(&writer, &mut random, overwrites);
         overwrites += 1;
         let get = |index| Some((key(index), client.get(key(index)).unwrap()?));
-        for (found, value) in first.into_iter().chain(scan).chain((0..SCRIBBLED_KEYS).filter_map(get)) {
+        for (found, value) in first.into_iter().chain(scan).chain((0..CONTENDED_KEYS).filter_map(get)) {
             let seed = u32::from_le_bytes(value[4..8].try_into().unwrap()) as usize;
-            let (index, version) = (seed % SCRIBBLED_KEYS, seed / SCRIBBLED_KEYS);
-            assert!(found == key(index) && value == scribbled(index, version));
+            let (index, version) = (seed % CONTENDED_KEYS, seed / CONTENDED_KEYS);
+            assert!(found == key(index) && value == versioned_value(index, version));
             values_read += 1;
         }
         assert!(writers.iter_mut().all(|writer| writer.status().is_none()));

@@ -5,9 +5,9 @@ use std::time::Duration;
 use farleaf::{Client, FabricKind};
 use farleaf_testkit::eventually;
 
+use crate::breakpoint::STOPPED;
 use crate::child::{self, Work};
 use crate::support::{setup, until};
-use crate::tripwire::TRIPPED;
 
 #[test]
 fn a_timeout_names_a_contained_client_as_the_memory_server_sees_it() {
@@ -18,7 +18,7 @@ fn a_timeout_names_a_contained_client_as_the_memory_server_sees_it() {
     let container = ["unshare", "--map-root-user", "--pid", "--kill-child", "sh", "-c", report];
     let work = Work::Put { key: b"key".to_vec(), value_bytes: 5 };
     let mut victim = child::spawn_under(&container, &cluster, work, Some(1));
-    victim.await_output(TRIPPED).unwrap();
+    victim.await_output(STOPPED).unwrap();
     let log = victim.log();
     let pid = log.split_once("outside: ").unwrap().1.split_once('.').unwrap().0;
     assert_ne!(pid, "1");

@@ -9,8 +9,8 @@ use crate::child::{self, Work};
 use crate::support::*;
 
 farleaf_testkit::on!([shm, tcp, verbs]: four_processes_grow_an_empty_tree, a_client_finds_a_restarted_server_and_not_its_old_memory);
-farleaf_testkit::on!([shm, tcp]: two_processes_that_fight_over_one_key_both_progress);
-farleaf_testkit::on!([shm, verbs]: a_warm_get_needs_no_running_server);
+farleaf_testkit::on!([shm, tcp]: two_processes_that_contend_for_one_key_both_progress);
+farleaf_testkit::on!([shm, verbs]: a_cached_get_needs_no_running_server);
 
 const WRITERS: usize = 4;
 const KEYS: usize = 800;
@@ -40,7 +40,7 @@ fn four_processes_grow_an_empty_tree(fabric: FabricKind) {
     let mut writers: Vec<_> =
         (0..WRITERS).map(|writer| child::spawn(&cluster, Work::Share(writer), None)).collect();
     writers.iter_mut().for_each(|writer| writer.await_output(child::READY).unwrap());
-    child::say_go(&cluster);
+    child::resume_all(&cluster);
     writers.iter_mut().for_each(|writer| assert!(writer.wait().success()));
 
     let mut model = Model::new();
@@ -55,14 +55,14 @@ fn four_processes_grow_an_empty_tree(fabric: FabricKind) {
     assert!(cluster.command().arg("check").output().unwrap().status.success());
 }
 
-const BOUTS: usize = 20;
-const PUTS_PER_BOUT: usize = 100;
+const ROUNDS: usize = 20;
+const PUTS_PER_ROUND: usize = 100;
 
-/// Neither side lets up until both have fought all their bouts.
-pub fn fight(client: &Client, side: usize) {
-    for bout in 1.. {
-        (0..PUTS_PER_BOUT).for_each(|_| client.put("prize", [side as u8]).unwrap());
-        if bout == BOUTS {
+/// Writes one key, and goes on until both sides have done all their rounds.
+pub fn contend(client: &Client, side: usize) {
+    for round in 1.. {
+        (0..PUTS_PER_ROUND).for_each(|_| client.put("prize", [side as u8]).unwrap());
+        if round == ROUNDS {
             client.put(format!("done {side}"), "").unwrap();
         }
         if client.prefix("done").count() == 2 {
@@ -71,11 +71,11 @@ pub fn fight(client: &Client, side: usize) {
     }
 }
 
-fn two_processes_that_fight_over_one_key_both_progress(fabric: FabricKind) {
+fn two_processes_that_contend_for_one_key_both_progress(fabric: FabricKind) {
     let cluster = setup().on(fabric).durability(Durability::Buffered).start();
-    let mut sides = [0, 1].map(|side| child::spawn(&cluster, Work::Fight(side), None));
+    let mut sides = [0, 1].map(|side| child::spawn(&cluster, Work::Contend(side), None));
     sides.iter_mut().for_each(|side| side.await_output(child::READY).unwrap());
-    child::say_go(&cluster);
+    child::resume_all(&cluster);
     sides.iter_mut().for_each(|side| assert!(side.wait().success()));
     assert_eq!(connect(&cluster).prefix("done").count(), 2);
 }
@@ -90,7 +90,7 @@ fn assert_gets(client: &Client, model: &Model) {
     model.iter().for_each(|(key, value)| assert!(client.get(key).unwrap().as_ref() == Some(value)));
 }
 
-fn a_warm_get_needs_no_running_server(fabric: FabricKind) {
+fn a_cached_get_needs_no_running_server(fabric: FabricKind) {
     let mut cluster = setup().on(fabric).coordinator_flag("--lease", "300s").start();
     let (client, model, meter) = (connect(&cluster), records(0), Arc::new(Meter::default()));
     store(&client, &model);

@@ -53,7 +53,7 @@ fn write_stage(client: &Client, stage: usize) {
 pub fn write() -> Spawned {
     let mut cluster = sample_setup().start();
     write_stage(&connect(&cluster), 0);
-    // A server that starts folds its log into a checkpoint.
+    // A server that starts replaces its log with a checkpoint.
     cluster.restart_all();
     let client = connect(&cluster);
     until("checkpoints", || figures(&client).iter().all(|server| server.checkpoints > 0));

@@ -1,7 +1,7 @@
-//! A fabric that stops its client between any two verbs, or in the middle of a WRITE.
+//! A wrapper around a fabric that stops its client between any two verbs, or in the middle of a WRITE.
 //!
-//! There the client waits to be killed or frozen. If it is told to go on, it sends the rest of that batch on
-//! the same link, whatever it has heard from the server meanwhile, and says what came of it.
+//! There the client waits to be killed or frozen. If it is told to resume, it posts the rest of that batch on the
+//! same link, even if the server has ended its session meanwhile, and prints whether that succeeded.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -16,44 +16,46 @@ use farleaf_fabric::{
 
 use crate::support::until;
 
-pub const TRIPPED: &str = "child: tripped";
+pub const STOPPED: &str = "child: stopped";
 pub const LATE_WRITES: &str = "child: the late batch has writes";
 pub const LATE_BATCH_FAILED: &str = "child: the late batch did not succeed";
 
 /// A fenced queue pair may never answer.
 const LATE_BATCH_PATIENCE: Duration = Duration::from_secs(1);
 
-pub struct Tripwire {
+pub struct Breakpoint {
     steps_left: Mutex<Option<usize>>,
-    has_tripped: AtomicBool,
-    /// The file whose existence says to go on.
+    has_stopped: AtomicBool,
+    /// The file whose existence tells the client to resume.
     go: PathBuf,
 }
 
-impl Tripwire {
+impl Breakpoint {
     pub fn new(go: PathBuf) -> Arc<Self> {
-        Arc::new(Self { steps_left: Mutex::new(None), has_tripped: AtomicBool::new(false), go })
+        Arc::new(Self { steps_left: Mutex::new(None), has_stopped: AtomicBool::new(false), go })
     }
 
     pub fn wrap(self: &Arc<Self>, fabric: Arc<dyn Fabric>) -> Arc<dyn Fabric> {
-        Arc::new(Wired(self.clone(), fabric))
+        Arc::new(Wrapped(self.clone(), fabric))
     }
 
-    pub fn trip_after(&self, steps: Option<usize>) {
+    pub fn stop_after(&self, steps: Option<usize>) {
         *self.steps_left.lock().unwrap() = steps;
     }
 
-    /// The steps before the wire and those after it, if it lies in this batch.
+    /// Splits a batch into the steps before the breakpoint and those after it, if the breakpoint lies in this
+    /// batch.
     fn cut(&self, verbs: &[Verb]) -> Option<(Vec<Verb>, Vec<Verb>)> {
         let mut armed = self.steps_left.lock().unwrap();
         let (left, mut steps) = ((*armed)?, verbs.iter().flat_map(halves).collect::<Vec<_>>());
         *armed = left.checked_sub(steps.len());
         let rest = armed.is_none().then(|| steps.split_off(left))?;
-        self.has_tripped.store(true, SeqCst);
+        self.has_stopped.store(true, SeqCst);
         Some((steps, rest))
     }
 }
 
+/// The steps of a verb. A WRITE of more than one word is two steps.
 fn halves(verb: &Verb) -> Vec<Verb> {
     match *verb {
         Verb::Write { remote, local, len } if len >= 16 => {
@@ -65,30 +67,30 @@ fn halves(verb: &Verb) -> Vec<Verb> {
     }
 }
 
-struct Wired<T>(Arc<Tripwire>, T);
+struct Wrapped<T>(Arc<Breakpoint>, T);
 
-impl Fabric for Wired<Arc<dyn Fabric>> {
+impl Fabric for Wrapped<Arc<dyn Fabric>> {
     fn buffers(&self) -> &BufferPool {
         self.1.buffers()
     }
 
     fn dial(&self) -> Result<Box<dyn Dialing>, FabricError> {
-        Ok(Box::new(Wired(self.0.clone(), self.1.dial()?)))
+        Ok(Box::new(Wrapped(self.0.clone(), self.1.dial()?)))
     }
 }
 
-impl Dialing for Wired<Box<dyn Dialing>> {
+impl Dialing for Wrapped<Box<dyn Dialing>> {
     fn offer(&self) -> Vec<u8> {
         self.1.offer()
     }
 
     fn finish(self: Box<Self>, answer: &[u8], host: &str) -> Result<Box<dyn Link>, FabricError> {
-        Ok(Box::new(Wired(self.0, Arc::<dyn Link>::from(self.1.finish(answer, host)?))))
+        Ok(Box::new(Wrapped(self.0, Arc::<dyn Link>::from(self.1.finish(answer, host)?))))
     }
 }
 
-impl Wired<Arc<dyn Link>> {
-    /// On another thread, since this one is inside an executor.
+impl Wrapped<Arc<dyn Link>> {
+    /// Posts `verbs` from another thread, because this one is inside an executor and must not start a second.
     fn send(&self, mut batch: Batch, verbs: Vec<Verb>) -> mpsc::Receiver<Result<Batch, LinkError>> {
         let (link, (done, outcome)) = (self.1.clone(), mpsc::channel());
         *batch.parts().0 = verbs;
@@ -97,14 +99,14 @@ impl Wired<Arc<dyn Link>> {
     }
 }
 
-impl Link for Wired<Arc<dyn Link>> {
+impl Link for Wrapped<Arc<dyn Link>> {
     fn post(&self, mut batch: Batch) -> Posted {
         let Some((early, late)) = self.0.cut(batch.verbs()) else { return self.1.post(batch) };
         if !early.is_empty() {
             batch = self.send(batch, early).recv().unwrap().unwrap();
         }
-        println!("{TRIPPED}");
-        until("the word to go on", || self.0.go.exists());
+        println!("{STOPPED}");
+        until("the signal to resume", || self.0.go.exists());
         if late.iter().any(|verb| matches!(verb, Verb::Write { .. })) {
             println!("{LATE_WRITES}");
         }
@@ -126,9 +128,10 @@ impl Link for Wired<Arc<dyn Link>> {
         self.1.progress()
     }
 
-    /// After the wire it is the server's fence alone that must stop the late batch.
+    /// Past the breakpoint the client does not close its own link, so that only the server's fence can stop
+    /// the late batch.
     fn close(&self) {
-        if !self.0.has_tripped.load(SeqCst) {
+        if !self.0.has_stopped.load(SeqCst) {
             self.1.close();
         }
     }
