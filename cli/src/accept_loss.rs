@@ -34,9 +34,9 @@ impl AcceptLossArgs {
             Owner::Coordinator => farleaf_coordinator::accept_loss(disk, name)?,
             Owner::Memserver => farleaf_memserver::accept_loss(disk, name)?,
         };
+        let later = if later_segments > 0 { ", and all later log files" } else { "" };
         print(format_args!(
-            "gave up {} from byte {kept_bytes} on, and later log files {later_segments}; \
-             start the cluster, then run `farleaf check`",
+            "gave up {} from byte {kept_bytes} on{later}; start the cluster, then run `farleaf check`",
             path.display()
         ))
     }
