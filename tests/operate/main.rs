@@ -6,6 +6,8 @@ mod monitoring;
 mod namespaces;
 mod packaging;
 mod programs;
+#[cfg(feature = "verbs")]
+mod rdma_devices;
 mod security;
 mod strangers;
 mod support;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 pub(crate) use parker::Parker;
-pub(crate) use wait::{Driver, Duty, interest, wait};
+pub(crate) use wait::{Driver, Duty, Interest, wait};
 
 thread_local!(static LOCAL: Local = Local::new());
 

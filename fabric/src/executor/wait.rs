@@ -1,6 +1,6 @@
 //! What a thread does when its future cannot go on: it works its links, and sleeps on them.
 
-use std::os::fd::BorrowedFd;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,8 +20,8 @@ pub(crate) trait Driver: Send + Sync {
     /// How long it pays to look for completions before sleeping.
     fn spin(&self) -> Duration;
 
-    /// What the leader is to sleep on.
-    fn arm(&self) -> PollFd<'_>;
+    /// What the leader is to sleep on. None if the link has closed.
+    fn arm(&self) -> Option<Interest>;
 
     /// Ends a duty, after a `turn` if `ready`.
     fn dismiss(&self, thread: &Arc<Parker>, ready: bool);
@@ -56,9 +56,12 @@ pub(crate) fn wait(parker: &Arc<Parker>, drivers: &mut Vec<Arc<dyn Driver>>) {
         }
     }
 
+    // If a link has closed there is no sleep, since its batches have failed and their futures can go on.
+    let interests: Option<SmallVec<[Interest; 32]>> =
+        if parker.is_notified() { None } else { with(Duty::Lead).map(|driver| driver.arm()).collect() };
     let mut fds = PollFds::new();
-    if !parker.is_notified() {
-        fds.extend(with(Duty::Lead).map(|driver| driver.arm()));
+    if let Some(interests) = &interests {
+        fds.extend(interests.iter().map(Interest::poll_fd));
         if fds.is_empty() { parker.park() } else { parker.park_on(&mut fds) }
     }
     for (index, driver) in with(Duty::Lead).enumerate() {
@@ -68,7 +71,18 @@ pub(crate) fn wait(parker: &Arc<Parker>, drivers: &mut Vec<Arc<dyn Driver>>) {
     parker.take_notification();
 }
 
-/// Waits for input, and for room to write too if `backlog`.
-pub(crate) fn interest(fd: BorrowedFd<'_>, backlog: bool) -> PollFd<'_> {
-    PollFd::from_borrowed_fd(fd, if backlog { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN })
+/// What a leader sleeps on.
+pub(crate) struct Interest {
+    /// Keeps the descriptor open if the link closes during the sleep. The link itself must not keep it, or a closed
+    /// link would hold on to an RDMA device that the kernel is waiting to remove.
+    pub descriptor: Arc<dyn AsFd + Send + Sync>,
+    /// Whether to wait for room to write, as well as for input.
+    pub has_backlog: bool,
+}
+
+impl Interest {
+    fn poll_fd(&self) -> PollFd<'_> {
+        let events = if self.has_backlog { PollFlags::IN | PollFlags::OUT } else { PollFlags::IN };
+        PollFd::from_borrowed_fd(self.descriptor.as_fd(), events)
+    }
 }

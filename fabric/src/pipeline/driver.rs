@@ -1,22 +1,18 @@
 //! The part of a link that waiting threads share, and the reaper that waits when no caller will.
 
 use std::cell::Cell;
-use std::os::fd::AsFd;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::event::PollFd;
 
 use super::Transport;
 use super::state::State;
-use crate::executor::{self, Driver, Duty, Parker, ThreadKey};
+use crate::executor::{self, Driver, Duty, Interest, Parker, ThreadKey};
 
 pub(super) struct Shared<T> {
     state: Mutex<State<T>>,
-    /// Outlives the transport, since the leader may be asleep on it when the link closes.
-    descriptor: Arc<dyn AsFd + Send + Sync>,
     pub reaper: ThreadKey,
     this: Weak<Self>,
 }
@@ -25,7 +21,6 @@ impl<T: Transport> Shared<T> {
     pub fn new(transport: T) -> Arc<Self> {
         let reaper = Arc::<Parker>::default();
         Arc::new_cyclic(|this| Self {
-            descriptor: transport.descriptor(),
             reaper: ThreadKey::of(&reaper),
             state: Mutex::new(State::new(transport, reaper)),
             this: this.clone(),
@@ -91,8 +86,11 @@ impl<T: Transport> Driver for Shared<T> {
         T::SPIN
     }
 
-    fn arm(&self) -> PollFd<'_> {
-        executor::interest(self.descriptor.as_fd(), self.with(State::arm))
+    fn arm(&self) -> Option<Interest> {
+        self.with(|state| {
+            let has_backlog = state.arm();
+            Some(Interest { descriptor: state.transport.as_ref().ok()?.descriptor(), has_backlog })
+        })
     }
 
     fn dismiss(&self, thread: &Arc<Parker>, ready: bool) {
