@@ -1,6 +1,7 @@
-//! A list of verbs and the buffer that they read and fill.
+//! A batch: a list of verbs, and the local buffer that they read from and write to.
 //!
-//! Posting moves the batch into the link, so safe code cannot touch a buffer that the NIC is using.
+//! Posting moves the batch into the link, and its completion gives it back. So safe code cannot touch a buffer while
+//! the NIC is using it.
 
 use std::fmt;
 use std::mem::ManuallyDrop;
@@ -8,9 +9,11 @@ use std::mem::ManuallyDrop;
 use crate::Verb;
 use crate::pool::Buffer;
 
-/// The verbs of one round trip, with an 8-aligned buffer that is registered where the fabric needs that.
+/// The verbs of one round trip, and their buffer. The buffer is aligned to 8 bytes, and on `verbs` it is registered
+/// with the NIC.
 ///
-/// Dropping it returns it to its [`BufferPool`](crate::BufferPool), with the verbs cleared but not the bytes.
+/// Dropping a batch returns it to its [`BufferPool`](crate::BufferPool). The verbs are cleared, but the bytes are
+/// not.
 pub struct Batch(ManuallyDrop<Box<Buffer>>);
 
 impl Batch {

@@ -1,8 +1,9 @@
-//! Copies to and from memory that others change at the same time.
+//! Copies to and from memory that other processes, or a NIC, change at the same time.
 //!
-//! `memcpy` would be a data race, and may split a word. These copies keep every aligned word whole, by moving
-//! pairs of words that are aligned on the shared side. The portable way is two relaxed atomics. On x86-64 it is
-//! one 16-byte move in assembly, which the compiler cannot see into and which behaves as those atomics would.
+//! `memcpy` would be a data race, and may split a word. These copies keep every aligned 8-byte word whole. For speed
+//! they move two words at a time, at addresses that are 16-byte aligned on the shared side. The portable way to move
+//! such a pair is two relaxed atomic accesses. On x86-64 it is one 16-byte move in assembly, which the compiler
+//! cannot see into and which behaves as those two accesses would.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -17,13 +18,14 @@ pub fn prefetch_value<T: ?Sized>(value: &T) {
 
 type Word = [u8; 8];
 
-/// Locks, stamps and epochs are no longer, and are copied sooner than split into pairs.
+/// A copy of up to this many words goes word by word, which is faster than splitting it into pairs. Lock words,
+/// stamps and epochs are all this short.
 const SHORT_WORDS: usize = 3;
 
 #[repr(C, align(16))]
 struct Pair([AtomicU64; 2]);
 
-/// At most one word, then aligned pairs, then at most one word.
+/// Splits a range into a head of at most one word, aligned pairs, and a tail of at most one word.
 #[inline]
 fn split(shared: &[AtomicU64]) -> (&[AtomicU64], &[Pair], &[AtomicU64]) {
     // SAFETY: a pair is two words and nothing else.
@@ -45,7 +47,8 @@ pub fn read(shared: &[AtomicU64], into: &mut [u8]) {
     let (head, middle, tail) = split(shared);
     let (into_head, into) = into.as_chunks_mut().0.split_at_mut(head.len());
     let (into_middle, into_tail) = into.split_at_mut(middle.len() * 2);
-    // The compiler does not unroll a loop around assembly, unless its length is fixed.
+    // The compiler unrolls a loop around assembly only if its length is a constant, so the pairs go in groups of
+    // four, which is one cache line.
     let (lines, rest) = middle.as_chunks::<4>();
     let (into_lines, into_rest) = into_middle.as_chunks_mut().0.as_chunks_mut::<4>();
     words(head, into_head);
@@ -86,7 +89,7 @@ mod cpu {
     use super::{Pair, Word};
 
     const LINE_BYTES: usize = 64;
-    /// Past this the hardware's own prefetcher has caught on.
+    /// Beyond this many bytes the CPU's own prefetcher has recognised the sequential access.
     const PREFETCH_BYTES_MAX: usize = 512;
 
     #[repr(C, align(64))]
@@ -119,7 +122,8 @@ mod cpu {
         }
     }
 
-    /// Copies past the CPU's cache, which saves reading the lines that are to be overwritten.
+    /// Copies with non-temporal stores. They bypass the CPU's cache, so the lines that are overwritten need not be
+    /// read first.
     pub fn stream(into: &mut [u8], from: &[u8]) {
         // SAFETY: any bits are valid both as bytes and as vectors.
         let (head, lines, tail) = unsafe { into.align_to_mut::<Line>() };

@@ -1,4 +1,4 @@
-//! The two ways to fail: while setting something up, and with a batch under way.
+//! The crate's errors: [`FabricError`] for a failure to set something up, and [`LinkError`] for a batch that failed.
 
 use std::borrow::Cow;
 use std::fmt::Display;
@@ -44,7 +44,7 @@ pub struct LinkError {
 /// The cause given after [`Link::close`](crate::Link::close).
 pub(crate) const CLOSED: &str = "the connection to the memory server was closed";
 
-/// Says what was being attempted when a lower layer failed.
+/// Turns an error into a [`FabricError`] that reads "cannot ACTION: cause".
 pub(crate) trait Attempt<T> {
     fn attempting(self, action: impl Display) -> Result<T, FabricError>;
 }

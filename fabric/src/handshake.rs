@@ -1,4 +1,7 @@
-//! The envelope of offers and answers: a version, a fabric, and a body that only that fabric knows.
+//! Encodes the two messages that set up a link: the client's offer and the server's answer.
+//!
+//! Each is a protocol version, the kind of fabric, and a body whose form only that fabric knows. The first two are
+//! checked here, so that a mismatch gets a clear error on every fabric.
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -6,7 +9,8 @@ use serde::de::DeserializeOwned;
 use crate::error::Attempt;
 use crate::{FabricError, FabricKind};
 
-/// Covers offers, answers, the `tcp` frames and the `shm` control page.
+/// The version of everything that two ends of a link share: offers, answers, the `tcp` frames and the `shm` control
+/// page.
 const VERSION: u8 = 1;
 
 pub(crate) fn encode(kind: FabricKind, body: &impl Serialize) -> Vec<u8> {
@@ -63,7 +67,7 @@ pub(crate) fn malformed() -> FabricError {
     FabricError::new("the peer's fabric handshake is malformed: run the same release on both ends")
 }
 
-/// Bytes that nobody can guess.
+/// Cryptographically random bytes.
 pub(crate) fn random<const N: usize>() -> Result<[u8; N], FabricError> {
     // The kernel never cuts a request this small short.
     const { assert!(N <= 256) };

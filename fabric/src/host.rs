@@ -1,10 +1,10 @@
-//! The memory server's side of every fabric.
+//! The traits that each fabric implements for a memory server.
 
 use std::ops::Range;
 
 use crate::{FabricError, Memory};
 
-/// Memory, and the means to let clients in and shut them out. Dropping it ends every link.
+/// A server's memory, and the means to admit and fence clients. Dropping it ends every link.
 pub trait Host: Send + Sync {
     /// All regions, exposed or not.
     fn memory(&self) -> &Memory;
@@ -15,11 +15,12 @@ pub trait Host: Send + Sync {
     /// Gives a region's pages back to the system unless they are pinned. Its contents are then unspecified.
     fn discard(&self, region: usize);
 
-    /// Hints that a region is about to be used a lot. It may block, and the region can be used meanwhile.
+    /// Hints that a region is about to be used a lot, so that it is worth backing with huge pages. This may block,
+    /// and the region can be used meanwhile.
     fn warm(&self, _region: usize) {}
 
-    /// Answers a client's [`Dialing::offer`](crate::Dialing::offer). The answer is a key to the memory: send it
-    /// only to a client that has proved itself.
+    /// Answers a client's [`Dialing::offer`](crate::Dialing::offer). Whoever has the answer can read and write the
+    /// memory, so send it only to an authenticated client.
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError>;
 
     /// How many verbs the server's own CPU has carried out.
@@ -31,14 +32,15 @@ pub trait Host: Send + Sync {
         None
     }
 
-    /// Removes what would outlast the process, for one that is about to exit without dropping the host.
+    /// Revokes all clients and removes the host's files. It is for a process that is about to exit without dropping
+    /// the host.
     fn retire(&self) {}
 }
 
-/// One admitted client. Dropping it begins to fence the client, but does not wait.
+/// The server's handle on one admitted client. Dropping it begins to fence the client, but does not wait.
 pub trait Attachment: Send + Sync {
-    /// Shuts the client out, without blocking for long. True once nothing from it can ever land again, also if
-    /// it never finished dialing. Call it until then.
+    /// Tries to fence the client, without blocking for long. Returns true once nothing from the client can ever reach
+    /// the memory again, even if it has not finished dialing. Call it again until then.
     fn try_fence(&mut self) -> bool;
 
     /// The client's process id in the server's pid namespace. Only `shm` knows it, once the client has been given

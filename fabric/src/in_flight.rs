@@ -12,7 +12,7 @@ pub struct InFlight<'a> {
     stage: Stage,
 }
 
-/// Two words, which keeps the futures that hold several of these small.
+/// It is only two words long, because the error is boxed. That keeps the futures that hold several of these small.
 enum Stage {
     Pending(Ticket),
     Succeeded(Batch),

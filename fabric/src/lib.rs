@@ -1,21 +1,28 @@
 //! One-sided verbs for Farleaf over RDMA, shared memory and TCP.
 //!
-//! A memory server is a [`Host`]: some [`Memory`], and a way to admit and fence clients. A client has one
-//! [`Fabric`], which lends it [`Batch`]es and dials a [`Link`] to each server. One batch is one round trip.
+//! A *fabric* carries READ, WRITE, compare-and-swap and fetch-and-add to a memory server. The server's side is a
+//! [`Host`]: some [`Memory`], and a way to admit and fence clients. A client has one [`Fabric`], which lends it
+//! [`Batch`]es and dials a [`Link`] to each server. A batch is a list of verbs with a buffer, and takes one round
+//! trip. To *fence* a client is to make sure that nothing more from it can reach the memory.
 //!
 //! Callers may assume this much on every fabric, and no more:
 //!
-//! - The words of one READ or WRITE arrive in any order. An aligned word does not tear, but on soft-RoCE it may.
-//! - On one link, whatever follows a WRITE happens after it, and a READ after an atomic happens after it. A
-//!   WRITE or atomic may overtake an earlier READ or atomic. Nothing is ordered across links.
+//! - The words of one READ or WRITE arrive in any order. An aligned word does not tear, except on soft-RoCE.
+//! - On one link, whatever follows a WRITE happens after it, and a READ after an atomic happens after it. A WRITE or
+//!   atomic may overtake an earlier READ or atomic. Nothing is ordered across links.
+//! - A WRITE's completion does not mean that the server's CPU can see it. Only a later READ or atomic on the same
+//!   link proves that.
 //! - Batches complete in the order of posting. A failed one may have landed in part, and closes its link.
 //!
-//! Authentication, deadlines and reconnection are the caller's: offers and answers travel over its control
-//! connection, and its watchdog closes a link that makes no [`Progress`].
+//! Authentication, deadlines and reconnection are left to the caller. It carries the client's *offer* and the
+//! server's *answer* over its own control connection, and its watchdog closes a link that makes no [`Progress`].
+//!
+//! The three fabrics are in `shm`, `tcp` and `verbs`. The last two share `pipeline`, which queues batches, and
+//! `executor`, which decides what thread does the I/O. The crate has no global runtime or thread pool: every thread
+//! that it starts belongs to one host or one link.
 
 mod batch;
 mod copy;
-mod door;
 mod error;
 mod executor;
 mod fork;
@@ -32,6 +39,7 @@ pub mod rdma;
 mod regions;
 mod shm;
 mod tcp;
+mod token_listener;
 mod verb;
 #[cfg_attr(not(feature = "verbs"), path = "verbs/absent.rs")]
 mod verbs;

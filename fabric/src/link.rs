@@ -1,4 +1,4 @@
-//! The client's side of every fabric.
+//! The traits that each fabric implements for a client.
 
 use std::borrow::Cow;
 use std::task::{Context, Poll};
@@ -26,7 +26,7 @@ pub trait Fabric: Send + Sync {
     }
 }
 
-/// A connection that waits for the server's answer.
+/// A connection that has been begun, and needs the server's answer to become a [`Link`].
 pub trait Dialing: Send {
     /// What to pass to the server's [`Host::admit`](crate::Host::admit).
     fn offer(&self) -> Vec<u8>;
@@ -41,13 +41,14 @@ pub trait Link: Send + Sync {
     /// Queues a batch, or runs it at once. Never waits for the network, however much is queued.
     fn post(&self, batch: Batch) -> Posted;
 
-    /// Asks for a batch's outcome. The ticket is spent once this is ready.
+    /// Asks for a batch's outcome. Once this has returned it, the ticket must not be used again.
     fn poll(&self, ticket: Ticket, cx: &mut Context<'_>) -> Poll<Completion>;
 
-    /// Spends a ticket without waiting. The batch is still sent, and recycled once no DMA can touch it.
+    /// Gives up a ticket without waiting. The batch is still sent, and goes back to its pool once no DMA can touch
+    /// it.
     fn abandon(&self, ticket: Ticket);
 
-    /// How far the link has got, whether or not anyone is polling.
+    /// How many batches have been posted and completed. This advances even if nobody polls them.
     fn progress(&self) -> Progress;
 
     /// Fails every batch that is pending or posted later. Idempotent.
@@ -72,7 +73,7 @@ pub trait Link: Send + Sync {
     fn prefetch(&self, _offset: u64, _len: usize) {}
 }
 
-/// Names a pending batch to the link that issued it.
+/// Identifies a pending batch to the link on which it was posted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ticket(pub u64);
 
@@ -101,8 +102,8 @@ impl Completion {
     }
 }
 
-/// Counts of the batches that were ever [`Posted::Pending`]. They complete in order, so the link is stuck if
-/// `completed` stays below an earlier `posted`.
+/// Counts of the batches that were ever [`Posted::Pending`], for a watchdog. Batches complete in order, so the link
+/// is stuck if `completed` stays below an earlier value of `posted`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Progress {
     /// Batches posted.

@@ -1,7 +1,8 @@
-//! A server's memory, as its own CPU and `shm` clients reach it.
+//! A server's memory, as its own CPU and `shm` clients access it.
 //!
-//! Others change it at any moment, so it is only ever seen as atomic words. Reads acquire and writes release,
-//! which orders one call after another as a queue pair orders verbs.
+//! Other processes or a NIC may change it at any moment, so it is only ever accessed as atomic words. Reads have
+//! acquire ordering and writes have release ordering, which gives successive calls at least the order that a queue
+//! pair gives successive verbs.
 
 use std::fs::File;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -19,13 +20,14 @@ use crate::{FabricError, Verb, copy};
 /// of 8.
 #[derive(Debug)]
 pub struct Memory {
-    /// A little larger than the memory, so that it can start where a huge page does.
+    /// The mapping. It is one huge page larger than the memory, which starts `skip` bytes into it, on a huge-page
+    /// boundary.
     reserved: MmapRaw,
     skip: usize,
     len: usize,
 }
 
-/// Linux's number, which `libc` lacks for musl.
+/// Defined here because `libc` lacks it for musl.
 const MADV_COLLAPSE: i32 = 25;
 
 impl Memory {
@@ -74,7 +76,7 @@ impl Memory {
     /// Backs a range with huge pages now, if the kernel (6.1 or later) has them to spare. Unlike the advice
     /// above, this works on shared memory with the system's default settings. The contents stay as they are.
     pub fn use_huge_pages(&self, offset: u64, len: usize) {
-        // The kernel passes over a stretch that has no page at all.
+        // The kernel skips a 2 MiB range in which no page has been touched yet, so touch one in each.
         (offset..offset + len as u64).step_by(Self::HUGE_PAGE_BYTES).for_each(|offset| _ = self.load(offset));
         // SAFETY: the range is within the mapping, and this advice changes no byte of it.
         unsafe { libc::madvise(self.words(offset, len).as_ptr().cast_mut().cast(), len, MADV_COLLAPSE) };
@@ -83,7 +85,7 @@ impl Memory {
     /// Gives pages back to the system. They must not be pinned.
     pub fn discard(&self, offset: u64, len: usize) {
         assert!(offset + len as u64 <= self.len(), "{len} bytes at {offset:#x} are out of bounds");
-        // The first advice frees shared memory, and is refused for private memory, which the second frees.
+        // `MADV_REMOVE` frees shared memory. It is refused for private memory, which `MADV_DONTNEED` frees.
         let _ = [UncheckedAdvice::Remove, UncheckedAdvice::DontNeed].into_iter().any(|advice| {
             // SAFETY: the range is within the mapping, and the effect is that of `zero`.
             unsafe { self.reserved.unchecked_advise_range(advice, self.skip + offset as usize, len) }.is_ok()

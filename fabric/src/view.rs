@@ -1,15 +1,16 @@
-//! Server memory as a plain slice, with no copy.
+//! Server memory as a plain slice, with no copy. Only `shm` offers this.
 //!
-//! A slice promises that nobody else changes its bytes. Nothing in this crate can enforce that across
-//! processes: it is the protocol's promise, for write-once objects that are pinned and for space that one
-//! client owns. The mapping itself stays valid whatever happens to the link or the server.
+//! A Rust slice promises that nobody else changes its bytes. Nothing in this crate can enforce that across processes,
+//! so callers take views only where the protocol guarantees it: of write-once objects that they have pinned, and of
+//! space that they alone own. The mapping itself stays valid whatever happens to the link or the server.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
 use crate::{Memory, copy};
 
-/// Less than this may well be read again from the cache of the CPU that wrote it.
+/// From this size on, a copy bypasses the CPU's cache. Anything smaller is likely to be read while it is still
+/// cached.
 const STREAM_BYTES_MIN: usize = 1 << 20;
 
 /// Bytes of a server's memory that nobody changes while this lives. See [`Link::view`](crate::Link::view).

@@ -1,4 +1,4 @@
-//! The coordinator, and a READ of each memory server over the fabric that clients use.
+//! Checks the coordinator, and times a READ from each memory server over the fabric that clients use.
 
 use std::time::{Duration, Instant};
 
@@ -27,17 +27,17 @@ pub fn examine(options: Options, status: Result<ClusterStatus>) -> Vec<Finding> 
     findings.extend(client.as_ref().err().map(|error| Level::Fail.about("client", error)));
     for (id, server) in (0..).zip(&memservers) {
         let subject = format!("server {id}");
-        findings.push(match visit(client.as_ref().ok(), id, server) {
+        findings.push(match examine_server(client.as_ref().ok(), id, server) {
             Ok(facts) => Level::Ok.about(subject, facts),
             Err(error) => Level::Fail.about(subject, error),
         });
     }
-    // It wrote nothing, so a failure to flush would say nothing new.
+    // This client wrote nothing, so a failure to flush at its close would tell nothing new.
     let _ = client.and_then(|client| block_on(client.close()));
     findings
 }
 
-fn visit(client: Option<&Client>, id: u16, server: &ServerStatus) -> Result<String> {
+fn examine_server(client: Option<&Client>, id: u16, server: &ServerStatus) -> Result<String> {
     let figures = server.figures.clone()?;
     if let Some(trouble) = figures.trouble {
         return Err(trouble);

@@ -5,7 +5,7 @@ use std::fmt::{self, Display};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Level {
     Ok,
-    /// Something is lacking that may not be needed.
+    /// Something is missing or in doubt, but may not matter.
     Note,
     Fail,
 }
@@ -14,7 +14,7 @@ pub enum Level {
 pub struct Finding {
     pub level: Level,
     subject: String,
-    /// What was found. Unless that is fine, it ends with the fix.
+    /// What was found. Unless the level is `Ok`, it ends with the fix.
     text: String,
 }
 

@@ -1,6 +1,6 @@
-//! `doctor`: what this host and the cluster are fit for, with the fix beside each finding.
+//! `farleaf doctor`: checks this host and the cluster, and prints one line for each finding, with the fix.
 //!
-//! A lack counts as a failure only if the fabric in use needs the thing. Otherwise it is a note.
+//! Something that is missing counts as a failure only if the fabric in use needs it. Otherwise it is a note.
 
 mod cluster;
 mod finding;
@@ -19,11 +19,11 @@ pub fn run(target: &Target) -> Outcome {
     let options = target.options()?;
     let status = cluster_status(&options);
     let fabric = options.fabric.or(status.as_ref().ok().map(|status| status.fabric));
-    let lack_for = |needy| if fabric == Some(needy) { Level::Fail } else { Level::Note };
+    let severity_for = |kind| if fabric == Some(kind) { Level::Fail } else { Level::Note };
 
-    let mut findings = rdma::examine(ports(), &options.verbs, lack_for(FabricKind::Verbs));
+    let mut findings = rdma::examine(ports(), &options.verbs, severity_for(FabricKind::Verbs));
     findings.push(memory::locked(LockedMemory::query()));
-    findings.push(memory::shared(lack_for(FabricKind::Shm)));
+    findings.push(memory::shared(severity_for(FabricKind::Shm)));
     findings.extend(memory::available());
     findings.extend(cluster::examine(options, status));
 

@@ -1,4 +1,4 @@
-//! RDMA devices, and which port the `verbs` fabric would use.
+//! Lists this host's RDMA ports, and says which one the `verbs` fabric prefers when it knows nothing of its peer.
 
 use farleaf_fabric::rdma::{Choice, Gid, GidKind, Port, choose};
 use farleaf_fabric::{FabricError, VerbsOptions};
@@ -8,8 +8,12 @@ use super::finding::{Finding, Level};
 /// The IEEE identifier in the adapters of Mellanox and NVIDIA.
 const MELLANOX: u32 = 0x02c9;
 
-/// `lack` is how bad it is if no port will do.
-pub fn examine(ports: Result<Vec<Port>, FabricError>, options: &VerbsOptions, lack: Level) -> Vec<Finding> {
+/// `severity` is the level to report if no port is usable.
+pub fn examine(
+    ports: Result<Vec<Port>, FabricError>,
+    options: &VerbsOptions,
+    severity: Level,
+) -> Vec<Finding> {
     let mut findings: Vec<_> = ports.iter().flatten().map(describe).collect();
     findings.extend(ports.iter().flatten().filter_map(write_ordering));
     findings.push(match ports.and_then(|ports| choose(&ports, options)) {
@@ -17,7 +21,7 @@ pub fn examine(ports: Result<Vec<Port>, FabricError>, options: &VerbsOptions, la
             "RDMA",
             format_args!("verbs uses {} port {}, GID {}, MTU {mtu}", port.device, port.number, gid.index),
         ),
-        Err(error) => lack.about("RDMA", error),
+        Err(error) => severity.about("RDMA", error),
     });
     findings
 }

@@ -1,8 +1,8 @@
-//! Runs a future on the calling thread, which also does its links' I/O.
+//! Runs a future on the calling thread, which also does the I/O of the links that the future uses.
 //!
-//! A link that is used inside [`block_on`] signs up with the thread. When the future can go no further, the
-//! thread sends all that was posted, in one doorbell or socket write per link, and sleeps on those links itself.
-//! So a round trip involves no other thread.
+//! A link that is used inside [`block_on`] registers itself with the thread as a [`Driver`]. When the future returns
+//! `Pending`, the thread sends all that was posted, with one doorbell or socket write per link, and then sleeps on
+//! those links itself. So a round trip involves no other thread.
 
 mod parker;
 mod wait;
@@ -13,16 +13,19 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 pub(crate) use parker::Parker;
-pub(crate) use wait::{Driver, Duty, Interest, wait};
+pub(crate) use wait::{Driver, Interest, WaitRole, wait};
 
 thread_local!(static LOCAL: Local = Local::new());
 
 struct Local {
     parker: Arc<Parker>,
     waker: Waker,
-    /// Whether a future is being polled, so that a `wait` or a `leave` is sure to follow.
+    /// Whether `block_on` is polling a future. Only then may a link rely on this thread, because the thread is then
+    /// sure to wait on the link or to hand its batches off.
     polling: Cell<bool>,
+    /// The links on which this thread may have batches in flight.
     drivers: Cell<Vec<Arc<dyn Driver>>>,
+    /// Lets a call that used no such link, as on `shm`, end without touching the list.
     has_drivers: Cell<bool>,
 }
 
@@ -41,9 +44,9 @@ pub fn block_on<F: Future>(future: F) -> F::Output {
     LOCAL.try_with(|local| local.run(future.as_mut())).unwrap_or_else(|_| Local::new().run(future))
 }
 
-/// Inside `block_on`, signs a link up with this thread and returns the thread's identity.
-pub(crate) fn attend(driver: &Arc<impl Driver + 'static>) -> Option<ThreadKey> {
-    let attend = |local: &Local| {
+/// Inside `block_on`, registers a link with this thread and returns the thread's key. Elsewhere returns None.
+pub(crate) fn register_driver(driver: &Arc<impl Driver + 'static>) -> Option<ThreadKey> {
+    let register_driver = |local: &Local| {
         local.polling.get().then(|| {
             let mut drivers = local.drivers.take();
             if !drivers.iter().any(|known| std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(driver))) {
@@ -54,10 +57,10 @@ pub(crate) fn attend(driver: &Arc<impl Driver + 'static>) -> Option<ThreadKey> {
             ThreadKey::of(&local.parker)
         })
     };
-    LOCAL.try_with(attend).ok().flatten()
+    LOCAL.try_with(register_driver).ok().flatten()
 }
 
-/// Tells living threads apart.
+/// Identifies a running thread, by the address of its parker.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ThreadKey(usize);
 
@@ -91,7 +94,8 @@ impl Local {
         }
     }
 
-    /// Wakers run inside `work`, and may use links. They then count as being outside `block_on`.
+    /// Lends out this thread's drivers. Wakers run inside `work` and may use links. They are treated as being outside
+    /// `block_on`, since the list that they would register in is lent out.
     fn with_drivers(&self, work: impl FnOnce(&mut Vec<Arc<dyn Driver>>)) {
         let polling = self.polling.replace(false);
         let mut drivers = self.drivers.take();
@@ -102,7 +106,8 @@ impl Local {
     }
 }
 
-/// One call of `block_on`. It hands its links over when it ends, even by a panic.
+/// One call of `block_on`. When the outermost call ends, even by a panic, it hands its unfinished batches to their
+/// links' background threads.
 struct Call<'a> {
     local: &'a Local,
     nested: bool,
@@ -123,7 +128,7 @@ impl Drop for Call<'_> {
             // This call may have taken a notification that was meant for the outer one.
             local.parker.unpark();
         } else if local.has_drivers.get() {
-            local.with_drivers(|drivers| drivers.drain(..).for_each(|driver| driver.leave(&local.parker)));
+            local.with_drivers(|drivers| drivers.drain(..).for_each(|driver| driver.hand_off(&local.parker)));
         }
     }
 }

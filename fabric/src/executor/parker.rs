@@ -17,19 +17,21 @@ const IN_POLL: u32 = 3;
 
 pub(super) type PollFds<'a> = SmallVec<[PollFd<'a>; 32]>;
 
-/// A notification is kept until it is taken, so none is lost. Waking a thread that is awake costs no system call.
+/// A wake-up is remembered until the thread takes it, so none is lost. Waking a thread that is awake costs no system
+/// call.
 #[derive(Default)]
 pub(crate) struct Parker {
     state: AtomicU32,
-    /// Interrupts `poll`. Made on first use, since threads that use only `shm` never need it.
-    bell: OnceLock<OwnedFd>,
+    /// An eventfd that interrupts `poll`. It is created on first use, since threads that use only `shm` never need
+    /// it.
+    wakeup_fd: OnceLock<OwnedFd>,
 }
 
 impl Parker {
     pub fn unpark(&self) {
-        match (self.state.swap(NOTIFIED, AcqRel), self.bell.get()) {
+        match (self.state.swap(NOTIFIED, AcqRel), self.wakeup_fd.get()) {
             (ON_FUTEX, _) => drop(futex::wake(&self.state, futex::Flags::PRIVATE, 1)),
-            (IN_POLL, Some(bell)) => drop(rustix::io::write(bell, &1u64.to_ne_bytes())),
+            (IN_POLL, Some(wakeup_fd)) => drop(rustix::io::write(wakeup_fd, &1u64.to_ne_bytes())),
             _ => {}
         }
     }
@@ -53,25 +55,26 @@ impl Parker {
 
     /// Like `park`, but also returns when one of `fds` is ready, or for no reason.
     pub(super) fn park_on<'a>(&'a self, fds: &mut PollFds<'a>) {
-        let bell = self.bell();
+        let wakeup_fd = self.wakeup_fd();
         if self.state.compare_exchange(AWAKE, IN_POLL, AcqRel, Acquire).is_err() {
             return;
         }
-        fds.extend(bell.map(|bell| PollFd::new(bell, PollFlags::IN)));
-        // A process that is out of descriptors has no bell, and looks for notifications instead.
-        let _ = poll(fds, bell.is_none().then_some(&Timespec { tv_sec: 0, tv_nsec: 1_000_000 }));
+        fds.extend(wakeup_fd.map(|wakeup_fd| PollFd::new(wakeup_fd, PollFlags::IN)));
+        // A process that is out of descriptors has no eventfd, and checks for notifications every millisecond
+        // instead.
+        let _ = poll(fds, wakeup_fd.is_none().then_some(&Timespec { tv_sec: 0, tv_nsec: 1_000_000 }));
         let _ = self.state.compare_exchange(IN_POLL, AWAKE, AcqRel, Acquire);
-        if let Some(bell) = bell
+        if let Some(wakeup_fd) = wakeup_fd
             && fds.pop().is_some_and(|fd| !fd.revents().is_empty())
         {
-            let _ = rustix::io::read(bell, &mut [0; 8]);
+            let _ = rustix::io::read(wakeup_fd, &mut [0; 8]);
         }
     }
 
-    fn bell(&self) -> Option<&OwnedFd> {
-        self.bell.get().or_else(|| {
-            let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok()?;
-            Some(self.bell.get_or_init(|| bell))
+    fn wakeup_fd(&self) -> Option<&OwnedFd> {
+        self.wakeup_fd.get().or_else(|| {
+            let wakeup_fd = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK).ok()?;
+            Some(self.wakeup_fd.get_or_init(|| wakeup_fd))
         })
     }
 }

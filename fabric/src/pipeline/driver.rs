@@ -1,4 +1,5 @@
-//! The part of a link that waiting threads share, and the reaper that waits when no caller will.
+//! The part of a link that waiting threads share, and the background thread that waits for batches that no caller
+//! waits for.
 
 use std::cell::Cell;
 use std::sync::{Arc, Weak};
@@ -9,25 +10,26 @@ use parking_lot::Mutex;
 
 use super::Transport;
 use super::state::State;
-use crate::executor::{self, Driver, Duty, Interest, Parker, ThreadKey};
+use crate::executor::{self, Driver, Interest, Parker, ThreadKey, WaitRole};
 
 pub(super) struct Shared<T> {
     state: Mutex<State<T>>,
-    pub reaper: ThreadKey,
+    pub background: ThreadKey,
     this: Weak<Self>,
 }
 
 impl<T: Transport> Shared<T> {
     pub fn new(transport: T) -> Arc<Self> {
-        let reaper = Arc::<Parker>::default();
+        let background = Arc::<Parker>::default();
         Arc::new_cyclic(|this| Self {
-            reaper: ThreadKey::of(&reaper),
-            state: Mutex::new(State::new(transport, reaper)),
+            background: ThreadKey::of(&background),
+            state: Mutex::new(State::new(transport, background)),
             this: this.clone(),
         })
     }
 
-    /// Works under the lock, and afterwards wakes the tasks whose batches have completed.
+    /// Runs `work` under the link's lock, and then wakes the tasks whose batches have completed. The wakers are moved
+    /// to a thread-local vector, so that this does not allocate.
     pub fn with<R>(&self, work: impl FnOnce(&mut State<T>) -> R) -> R {
         thread_local!(static SPARE: Cell<Vec<Waker>> = const { Cell::new(Vec::new()) });
         let mut state = self.state.lock();
@@ -42,21 +44,21 @@ impl<T: Transport> Shared<T> {
         result
     }
 
-    /// Wakes the reaper. Its thread is started on first need, and ends when the link closes.
-    pub fn summon_reaper(&self, state: &mut State<T>) {
-        state.reaper.unpark();
-        if !std::mem::replace(&mut state.reaper_started, true)
+    /// Wakes the background thread. It is started when first needed, and ends when the link closes.
+    pub fn wake_background(&self, state: &mut State<T>) {
+        state.background.unpark();
+        if !std::mem::replace(&mut state.background_started, true)
             && let Some(this) = self.this.upgrade()
         {
-            let parker = state.reaper.clone();
-            let thread = std::thread::Builder::new().name("farleaf-reaper".into());
-            if let Err(error) = thread.spawn(move || this.reap(&parker)) {
+            let parker = state.background.clone();
+            let thread = std::thread::Builder::new().name("farleaf-link".into());
+            if let Err(error) = thread.spawn(move || this.run_background(&parker)) {
                 state.close(format!("cannot start a thread for the connection: {error}").into());
             }
         }
     }
 
-    fn reap(self: Arc<Self>, parker: &Arc<Parker>) {
+    fn run_background(self: Arc<Self>, parker: &Arc<Parker>) {
         let mut drivers: Vec<Arc<dyn Driver>> = Vec::new();
         while self.with(|state| state.transport.is_ok()) {
             if drivers.is_empty() {
@@ -68,14 +70,14 @@ impl<T: Transport> Shared<T> {
 }
 
 impl<T: Transport> Driver for Shared<T> {
-    fn enlist(&self, thread: &Arc<Parker>) -> Option<Duty> {
+    fn begin_wait(&self, thread: &Arc<Parker>) -> Option<WaitRole> {
         self.with(|state| {
             state.send();
-            state.queue.is_attended_by(ThreadKey::of(thread)).then(|| state.enlist(thread))
+            state.queue.has_batch_of(ThreadKey::of(thread)).then(|| state.begin_wait(thread))
         })
     }
 
-    fn turn(&self) {
+    fn do_io(&self) {
         self.with(|state| {
             state.receive();
             state.send();
@@ -93,21 +95,21 @@ impl<T: Transport> Driver for Shared<T> {
         })
     }
 
-    fn dismiss(&self, thread: &Arc<Parker>, ready: bool) {
+    fn end_wait(&self, thread: &Arc<Parker>, ready: bool) {
         self.with(|state| {
             if ready {
                 state.receive();
                 state.send();
             }
-            state.dismiss(thread);
+            state.end_wait(thread);
         });
     }
 
-    fn leave(&self, thread: &Arc<Parker>) {
+    fn hand_off(&self, thread: &Arc<Parker>) {
         self.with(|state| {
-            if state.queue.is_attended_by(ThreadKey::of(thread)) {
-                state.queue.hand_over(ThreadKey::of(thread), self.reaper);
-                self.summon_reaper(state);
+            if state.queue.has_batch_of(ThreadKey::of(thread)) {
+                state.queue.reassign(ThreadKey::of(thread), self.background);
+                self.wake_background(state);
             }
         });
     }

@@ -1,10 +1,12 @@
-//! The [`Link`] of `tcp` and `verbs`: a queue of batches in front of a transport that never blocks.
+//! The [`Link`] that `tcp` and `verbs` share: a queue of batches in front of a [`Transport`] that never blocks.
 //!
-//! Posting only queues, so that many batches share a doorbell or a socket write. Every batch in the queue has an
-//! *attendant*, a thread that is sure to send it and wait for it. Inside `block_on` that is the caller's own
-//! thread. On any other executor, and once that `block_on` has returned, it is the link's reaper thread. Of the
-//! attendants that wait, one *leads*: it sleeps on the descriptor and reaps for all. An idle link has no
-//! attendant, so it costs nothing.
+//! Posting only queues, so that many batches can share a doorbell or a socket write. To make sure that none is left
+//! unsent, each queued batch has an *I/O thread*, which is responsible for sending it and waiting for its completion.
+//! Inside `block_on` that is the caller's own thread. On any other executor, and once that `block_on` has returned,
+//! it is the link's background thread.
+//!
+//! When several threads wait on one link, one of them is the *leader*: it sleeps on the descriptor and takes in the
+//! completions of all. No thread waits on an idle link, so it uses no CPU.
 
 mod driver;
 mod queue;
@@ -30,7 +32,7 @@ pub(crate) type Cause = Cow<'static, str>;
 /// Carries batches in order. No method blocks, and an error closes the link. Once the transport has been
 /// dropped, nothing may touch a batch's buffer.
 pub(crate) trait Transport: Send + 'static {
-    /// How long it pays to call `receive` again and again before sleeping.
+    /// How long to busy-poll with `receive` before sleeping.
     const SPIN: Duration;
 
     /// Becomes readable when `receive` has work, provided that `arm` was called.
@@ -63,17 +65,24 @@ impl<T: Transport> Pipeline<T> {
         Self(Shared::new(transport))
     }
 
-    fn attendant(&self) -> ThreadKey {
-        executor::attend(&self.0).unwrap_or(self.0.reaper)
+    /// The thread that will be responsible for a batch that is posted or polled here.
+    fn io_thread(&self) -> ThreadKey {
+        executor::register_driver(&self.0).unwrap_or(self.0.background)
     }
 
-    /// Collects the batch, or else makes this thread or the reaper its attendant.
-    fn claim(&self, state: &mut State<T>, ticket: Ticket, waker: Option<&Waker>) -> Option<Completion> {
+    /// Returns the batch if it has completed. Otherwise this thread, or the background thread, becomes its I/O
+    /// thread. Without a `waker`, the batch is abandoned.
+    fn collect_or_assign(
+        &self,
+        state: &mut State<T>,
+        ticket: Ticket,
+        waker: Option<&Waker>,
+    ) -> Option<Completion> {
         let completion = state.queue.collect(ticket);
         if completion.is_none() {
-            let attendant = self.attendant();
-            if state.queue.await_or_abandon(ticket, waker, attendant) && attendant == self.0.reaper {
-                self.0.summon_reaper(state);
+            let io_thread = self.io_thread();
+            if state.queue.await_or_abandon(ticket, waker, io_thread) && io_thread == self.0.background {
+                self.0.wake_background(state);
             }
         }
         completion
@@ -82,7 +91,7 @@ impl<T: Transport> Pipeline<T> {
 
 impl<T: Transport> Link for Pipeline<T> {
     fn post(&self, batch: Batch) -> Posted {
-        let attendant = self.attendant();
+        let io_thread = self.io_thread();
         self.0.with(|state| {
             if let Ok(Err(fault)) = state.transport.as_ref().map(|transport| transport.check(&batch)) {
                 state.close(fault.into());
@@ -90,29 +99,32 @@ impl<T: Transport> Link for Pipeline<T> {
             if let Err(cause) = &state.transport {
                 return Posted::Done(Completion::refused(batch, cause.clone()));
             }
-            let ticket = state.queue.push(batch, attendant);
-            if attendant == self.0.reaper {
-                self.0.summon_reaper(state);
+            let ticket = state.queue.push(batch, io_thread);
+            if io_thread == self.0.background {
+                self.0.wake_background(state);
             }
             Posted::Pending(ticket)
         })
     }
 
     fn poll(&self, ticket: Ticket, cx: &mut Context<'_>) -> Poll<Completion> {
-        self.0.with(|state| self.claim(state, ticket, Some(cx.waker()))).map_or(Poll::Pending, Poll::Ready)
+        self.0
+            .with(|state| self.collect_or_assign(state, ticket, Some(cx.waker())))
+            .map_or(Poll::Pending, Poll::Ready)
     }
 
     fn abandon(&self, ticket: Ticket) {
         self.0.with(|state| {
-            if self.claim(state, ticket, None).is_none() {
+            if self.collect_or_assign(state, ticket, None).is_none() {
                 state.send();
             }
         });
     }
 
-    /// Does a turn of I/O first, so that an attendant that is busy elsewhere does not pass for a dead server.
+    /// Does the link's I/O first. Otherwise a batch whose I/O thread is busy elsewhere would look like a dead server
+    /// to the watchdog.
     fn progress(&self) -> Progress {
-        self.0.turn();
+        self.0.do_io();
         self.0.with(|state| state.queue.progress())
     }
 

@@ -9,13 +9,15 @@ use super::Cause;
 use crate::executor::ThreadKey;
 use crate::{Batch, Completion, LinkError, Progress, Ticket};
 
-struct Flight {
+/// A batch that has been posted and has not completed.
+struct PendingBatch {
     batch: Batch,
     slot: usize,
-    /// The thread that sees to it that this is sent and reaped.
-    attendant: ThreadKey,
+    /// The thread that is responsible for sending this batch and waiting for its completion.
+    io_thread: ThreadKey,
 }
 
+/// The outcome of a batch. A ticket is the index of its slot.
 enum Slot {
     Waiting { sequence: u64, waker: Option<Waker> },
     Abandoned,
@@ -24,10 +26,10 @@ enum Slot {
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    flights: VecDeque<Flight>,
+    pending: VecDeque<PendingBatch>,
     slots: Slab<Slot>,
     completed: u64,
-    /// How many of the oldest flights have been sent whole.
+    /// How many of the oldest pending batches have been sent whole.
     sent: usize,
     /// How many verbs of the next one have been sent.
     sent_verbs: usize,
@@ -35,11 +37,11 @@ pub(crate) struct Queue {
     pub(super) wakers: Vec<Waker>,
 }
 
-/// What transports use.
+/// The methods for transports.
 impl Queue {
     /// The first batch that is not wholly sent, and the index of its first unsent verb.
     pub fn unsent(&self) -> Option<(&Batch, usize)> {
-        Some((&self.flights.get(self.sent)?.batch, self.sent_verbs))
+        Some((&self.pending.get(self.sent)?.batch, self.sent_verbs))
     }
 
     pub fn mark_verb_sent(&mut self) {
@@ -53,7 +55,7 @@ impl Queue {
 
     /// The batch that completes next, and whether it has been sent whole.
     pub fn oldest(&mut self) -> Option<(&mut Batch, bool)> {
-        Some((&mut self.flights.front_mut()?.batch, self.sent > 0))
+        Some((&mut self.pending.front_mut()?.batch, self.sent > 0))
     }
 
     /// The oldest batch, which was sent whole, has succeeded.
@@ -64,13 +66,13 @@ impl Queue {
 }
 
 impl Queue {
-    pub(super) fn push(&mut self, batch: Batch, attendant: ThreadKey) -> Ticket {
+    pub(super) fn push(&mut self, batch: Batch, io_thread: ThreadKey) -> Ticket {
         let slot = self.slots.insert(Slot::Waiting { sequence: self.progress().posted, waker: None });
-        self.flights.push_back(Flight { batch, slot, attendant });
+        self.pending.push_back(PendingBatch { batch, slot, io_thread });
         Ticket(slot as u64)
     }
 
-    /// Spends the ticket if its batch has completed.
+    /// Returns the batch if it has completed. The ticket is then no longer valid.
     pub(super) fn collect(&mut self, ticket: Ticket) -> Option<Completion> {
         let slot = ticket.0 as usize;
         if matches!(self.slots[slot], Slot::Done(_))
@@ -81,16 +83,19 @@ impl Queue {
         None
     }
 
-    /// Records who waits for a pending batch, or that nobody does. True if its attendant has changed.
+    /// Records the waker of a pending batch, or that it is abandoned, and its I/O thread. True if that thread has
+    /// changed.
     pub(super) fn await_or_abandon(
         &mut self,
         ticket: Ticket,
         waker: Option<&Waker>,
-        attendant: ThreadKey,
+        io_thread: ThreadKey,
     ) -> bool {
         let slot = &mut self.slots[ticket.0 as usize];
-        let Slot::Waiting { sequence, waker: known } = slot else { panic!("{ticket:?} was spent already") };
-        let flight = &mut self.flights[(*sequence - self.completed) as usize];
+        let Slot::Waiting { sequence, waker: known } = slot else {
+            panic!("{ticket:?} was collected or abandoned already")
+        };
+        let entry = &mut self.pending[(*sequence - self.completed) as usize];
         match waker {
             Some(waker) if known.as_ref().is_some_and(|known| known.will_wake(waker)) => {}
             Some(waker) => self.wakers.extend(known.replace(waker.clone())),
@@ -99,34 +104,35 @@ impl Queue {
                 *slot = Slot::Abandoned;
             }
         }
-        std::mem::replace(&mut flight.attendant, attendant) != attendant
+        std::mem::replace(&mut entry.io_thread, io_thread) != io_thread
     }
 
-    pub(super) fn is_attended_by(&self, thread: ThreadKey) -> bool {
-        self.flights.iter().any(|flight| flight.attendant == thread)
+    pub(super) fn has_batch_of(&self, thread: ThreadKey) -> bool {
+        self.pending.iter().any(|entry| entry.io_thread == thread)
     }
 
-    pub(super) fn hand_over(&mut self, from: ThreadKey, to: ThreadKey) {
-        self.flights
+    pub(super) fn reassign(&mut self, from: ThreadKey, to: ThreadKey) {
+        self.pending
             .iter_mut()
-            .filter(|flight| flight.attendant == from)
-            .for_each(|flight| flight.attendant = to);
+            .filter(|entry| entry.io_thread == from)
+            .for_each(|entry| entry.io_thread = to);
     }
 
     pub(super) fn progress(&self) -> Progress {
-        Progress { posted: self.completed + self.flights.len() as u64, completed: self.completed }
+        Progress { posted: self.completed + self.pending.len() as u64, completed: self.completed }
     }
 
+    /// Fails every pending batch. Those of which any verb was sent may have been applied.
     pub(super) fn fail_all(&mut self, cause: &Cause) {
         let started = self.sent + usize::from(self.sent_verbs > 0);
         (self.sent, self.sent_verbs) = (0, 0);
-        for index in 0..self.flights.len() {
+        for index in 0..self.pending.len() {
             self.finish_oldest(Err(LinkError { cause: cause.clone(), maybe_applied: index < started }));
         }
     }
 
     fn finish_oldest(&mut self, result: Result<(), LinkError>) {
-        let Some(Flight { batch, slot, .. }) = self.flights.pop_front() else { return };
+        let Some(PendingBatch { batch, slot, .. }) = self.pending.pop_front() else { return };
         self.completed += 1;
         match std::mem::replace(&mut self.slots[slot], Slot::Done(Completion { batch, result })) {
             Slot::Waiting { waker, .. } => self.wakers.extend(waker),

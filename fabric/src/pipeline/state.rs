@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::{Cause, Queue, Transport};
-use crate::executor::{Duty, Parker};
+use crate::executor::{Parker, WaitRole};
 
 pub(super) struct State<T> {
-    /// The transport, or why it has gone.
+    /// The transport, or why the link has closed.
     pub transport: Result<T, Cause>,
     pub queue: Queue,
-    pub reaper: Arc<Parker>,
-    pub reaper_started: bool,
+    pub background: Arc<Parker>,
+    pub background_started: bool,
     leader: Option<Arc<Parker>>,
     /// Whether the leader knows that it must wait for room to write.
     leader_saw_backlog: bool,
@@ -18,18 +18,19 @@ pub(super) struct State<T> {
 }
 
 impl<T: Transport> State<T> {
-    pub fn new(transport: T, reaper: Arc<Parker>) -> Self {
+    pub fn new(transport: T, background: Arc<Parker>) -> Self {
         Self {
             transport: Ok(transport),
             queue: Queue::default(),
-            reaper,
-            reaper_started: false,
+            background,
+            background_started: false,
             leader: None,
             leader_saw_backlog: false,
             followers: Vec::new(),
         }
     }
 
+    /// Sends what is queued. If the socket fills up, this wakes the leader so that it also waits for room to write.
     pub fn send(&mut self) {
         self.step(T::send);
         if let Some(leader) = self.leader.as_ref().filter(|_| self.has_backlog() && !self.leader_saw_backlog)
@@ -50,21 +51,22 @@ impl<T: Transport> State<T> {
         self.leader_saw_backlog
     }
 
-    pub fn enlist(&mut self, thread: &Arc<Parker>) -> Duty {
+    pub fn begin_wait(&mut self, thread: &Arc<Parker>) -> WaitRole {
         if self.leader.is_some() {
             self.followers.push(thread.clone());
-            return Duty::Follow;
+            return WaitRole::Follower;
         }
         self.leader = Some(thread.clone());
-        // It will look for itself in `arm`.
+        // The new leader checks for a backlog in `arm`, so nobody needs to wake it for one before then.
         self.leader_saw_backlog = true;
-        Duty::Lead
+        WaitRole::Leader
     }
 
-    pub fn dismiss(&mut self, thread: &Arc<Parker>) {
+    pub fn end_wait(&mut self, thread: &Arc<Parker>) {
         self.leader.take_if(|leader| Arc::ptr_eq(leader, thread));
         self.followers.retain(|follower| !Arc::ptr_eq(follower, thread));
-        // The follower that is woken comes through here too, so the lead is passed on even if it leaves.
+        // If there is no leader, wake a follower to take over. That follower calls this too, so it wakes the next one
+        // if it has nothing left to wait for itself.
         if let (None, Some(next)) = (&self.leader, self.followers.last()) {
             next.unpark();
         }
@@ -72,10 +74,10 @@ impl<T: Transport> State<T> {
 
     pub fn close(&mut self, cause: Cause) {
         if self.transport.is_ok() {
-            // The transport goes first: no buffer may be handed back while DMA can reach it.
+            // Drop the transport first: no buffer may be handed back while DMA can still reach it.
             self.transport = Err(cause.clone());
             self.queue.fail_all(&cause);
-            self.leader.iter().chain([&self.reaper]).for_each(|thread| thread.unpark());
+            self.leader.iter().chain([&self.background]).for_each(|thread| thread.unpark());
         }
     }
 

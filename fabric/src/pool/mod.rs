@@ -1,8 +1,8 @@
-//! Buffers that are allocated and registered once, and then lent again and again.
+//! A pool of buffers that are allocated and registered once, and then reused, so that the hot path does neither.
 //!
-//! Each role has a shelf behind a lock. In front of the shelves, each thread keeps the buffer of each role that
-//! it returned last, so that one operation after another needs no atomic instruction and finds its buffer in
-//! the CPU's cache. A pool never shrinks: its size is the most that was ever in flight.
+//! Each [`Role`] has a free list behind a lock. In front of the free lists, each thread caches the last buffer of
+//! each role that it returned. A thread that runs one operation after another therefore needs no atomic instruction,
+//! and finds its buffer in the CPU's cache. A pool never shrinks: its size is the most that was ever in use at once.
 
 mod role;
 mod slab;
@@ -12,83 +12,85 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use role::FREE_LISTS;
 pub use role::Role;
-use role::SHELVES;
 use slab::Space;
 pub(crate) use slab::{Registrar, Slab};
 
 use crate::{Batch, FabricError, Verb};
 
-/// Buffers of each role in a new registered pool.
-const STOCK: usize = 2;
-/// Registering is slow, so an empty shelf gets about this much at once.
+/// How many buffers of each role a registered pool starts with.
+const INITIAL_BUFFERS: usize = 2;
+/// Registering is slow, so an empty free list grows by about this much at once.
 const SLAB_BYTES: usize = 256 << 10;
 
-type Shelves = [Mutex<Vec<Box<Buffer>>>; SHELVES];
+type FreeLists = [Mutex<Vec<Box<Buffer>>>; FREE_LISTS];
 
 thread_local! {
-    static AT_HAND: [Cell<Option<Box<Buffer>>>; SHELVES] = const { [const { Cell::new(None) }; SHELVES] };
+    static THREAD_CACHE: [Cell<Option<Box<Buffer>>>; FREE_LISTS] = const { [const { Cell::new(None) }; FREE_LISTS] };
 }
 
-/// Lends [`Batch`]es. It grows when a shelf is empty, and never waits for one to come back.
+/// Lends [`Batch`]es. It grows when a free list is empty, and never waits for a batch to come back.
 pub struct BufferPool {
-    shelves: Arc<Shelves>,
+    free_lists: Arc<FreeLists>,
     registrar: Option<Box<dyn Registrar>>,
 }
 
 impl BufferPool {
     /// A pool of plain memory, which starts empty and grows one buffer at a time.
     pub fn unregistered() -> Self {
-        Self { shelves: Arc::default(), registrar: None }
+        Self { free_lists: Arc::default(), registrar: None }
     }
 
     pub(crate) fn registered(registrar: Box<dyn Registrar>) -> Result<Self, FabricError> {
-        let pool = Self { shelves: Arc::default(), registrar: Some(registrar) };
-        pool.stock(Role::all().flat_map(|role| [role; STOCK]))?;
+        let pool = Self { free_lists: Arc::default(), registrar: Some(registrar) };
+        pool.grow(Role::all().flat_map(|role| [role; INITIAL_BUFFERS]))?;
         Ok(pool)
     }
 
     /// A batch with no verbs and a buffer of [`Role::bytes`]. Fails only if more memory cannot be registered.
     #[inline]
     pub fn borrow(&self, role: Role) -> Result<Batch, FabricError> {
-        match AT_HAND.try_with(|at_hand| at_hand[role.shelf()].take()) {
+        match THREAD_CACHE.try_with(|cache| cache[role.free_list()].take()) {
             Ok(Some(buffer)) if self.owns(&buffer) => return Ok(Batch::new(buffer)),
-            Ok(Some(foreign)) => foreign.shelve(),
+            Ok(Some(foreign)) => foreign.return_to_pool(),
             _ => {}
         }
-        self.borrow_from_shelf(role)
+        self.borrow_from_free_list(role)
     }
 
-    fn borrow_from_shelf(&self, role: Role) -> Result<Batch, FabricError> {
+    fn borrow_from_free_list(&self, role: Role) -> Result<Batch, FabricError> {
         loop {
-            if let Some(buffer) = self.shelves[role.shelf()].lock().pop() {
+            if let Some(buffer) = self.free_lists[role.free_list()].lock().pop() {
                 return Ok(Batch::new(buffer));
             }
             let count = if self.registrar.is_some() { (SLAB_BYTES / role.bytes()).max(1) } else { 1 };
-            self.stock(std::iter::repeat_n(role, count))?;
+            self.grow(std::iter::repeat_n(role, count))?;
         }
     }
 
-    fn stock(&self, roles: impl Iterator<Item = Role> + Clone) -> Result<(), FabricError> {
+    /// Adds one buffer for each of `roles`, all in one new slab.
+    fn grow(&self, roles: impl Iterator<Item = Role> + Clone) -> Result<(), FabricError> {
         let spaces = Slab::allocate(roles.clone().map(Role::bytes), self.registrar.as_deref())?;
         for (role, space) in roles.zip(spaces) {
-            let home = Arc::downgrade(&self.shelves);
-            Box::new(Buffer { verbs: Vec::with_capacity(8), space, shelf: role.shelf(), home }).shelve();
+            let pool = Arc::downgrade(&self.free_lists);
+            Box::new(Buffer { verbs: Vec::with_capacity(8), space, free_list: role.free_list(), pool })
+                .return_to_pool();
         }
         Ok(())
     }
 
     #[inline]
     fn owns(&self, buffer: &Buffer) -> bool {
-        buffer.home.as_ptr() == Arc::as_ptr(&self.shelves)
+        buffer.pool.as_ptr() == Arc::as_ptr(&self.free_lists)
     }
 }
 
 impl Drop for BufferPool {
-    /// Other threads let go of what they have at hand when they next use that role, or end.
+    /// Frees this thread's cached buffers. Other threads free theirs when they next borrow for that role, or exit.
     fn drop(&mut self) {
-        let _ = AT_HAND.try_with(|at_hand| {
-            for place in at_hand {
+        let _ = THREAD_CACHE.try_with(|cache| {
+            for place in cache {
                 place.set(place.take().filter(|buffer| !self.owns(buffer)));
             }
         });
@@ -99,25 +101,26 @@ impl Drop for BufferPool {
 pub(crate) struct Buffer {
     pub verbs: Vec<Verb>,
     pub space: Space,
-    shelf: usize,
-    home: Weak<Shelves>,
+    free_list: usize,
+    pool: Weak<FreeLists>,
 }
 
 impl Buffer {
+    /// Puts the buffer in this thread's cache, and returns the one that it displaces to its pool.
     #[inline]
     pub fn recycle(mut self: Box<Self>) {
         self.verbs.clear();
-        let shelf = self.shelf;
+        let free_list = self.free_list;
         let mut spare = Some(self);
-        let _ = AT_HAND.try_with(|at_hand| spare = at_hand[shelf].replace(spare.take()));
+        let _ = THREAD_CACHE.try_with(|cache| spare = cache[free_list].replace(spare.take()));
         if let Some(spare) = spare {
-            spare.shelve();
+            spare.return_to_pool();
         }
     }
 
-    fn shelve(self: Box<Self>) {
-        if let Some(shelves) = self.home.upgrade() {
-            shelves[self.shelf].lock().push(self);
+    fn return_to_pool(self: Box<Self>) {
+        if let Some(free_lists) = self.pool.upgrade() {
+            free_lists[self.free_list].lock().push(self);
         }
     }
 }

@@ -1,9 +1,9 @@
-//! What a buffer is borrowed for, which decides its size and its shelf.
+//! What a buffer is borrowed for, which decides its size and its free list.
 
-/// Depths from this one down share a shelf.
+/// This depth and all greater ones share a free list.
 const DEPTH_MAX: u8 = 7;
 const DEPTHS: usize = DEPTH_MAX as usize + 1;
-pub(super) const SHELVES: usize = 6 + 2 * DEPTHS;
+pub(super) const FREE_LISTS: usize = 6 + 2 * DEPTHS;
 
 /// What a buffer is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ impl Role {
     }
 
     #[inline]
-    pub(super) fn shelf(self) -> usize {
+    pub(super) fn free_list(self) -> usize {
         match self {
             Role::Leaf => 0,
             Role::Parent => 1,
@@ -53,7 +53,7 @@ impl Role {
         }
     }
 
-    /// One role for each shelf.
+    /// One role for each free list.
     pub(super) fn all() -> impl Iterator<Item = Role> + Clone {
         [Role::Leaf, Role::Parent, Role::Verify, Role::Record, Role::Scan, Role::Bulk]
             .into_iter()

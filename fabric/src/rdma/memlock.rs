@@ -1,4 +1,5 @@
-//! The limit on pinned memory, which the kernel reports only as "cannot allocate memory".
+//! Explains failures that are due to the locked-memory limit, which the kernel reports only as "cannot allocate
+//! memory".
 
 use rustix::process::{Resource, getrlimit};
 
@@ -20,7 +21,7 @@ impl LockedMemory {
         Self { limit_bytes: getrlimit(Resource::Memlock).current, pinned_bytes: pinned_kib << 10 }
     }
 
-    /// The limit, the need and the fix, if the limit does not allow `more_bytes` to be pinned.
+    /// If the limit does not allow `more_bytes` to be pinned, a message that gives the limit, the need and the fix.
     pub fn shortfall(&self, more_bytes: u64) -> Option<String> {
         let need_kib = self.pinned_bytes.saturating_add(more_bytes).div_ceil(1024);
         let limit_kib = self.limit_bytes.map(|limit| limit >> 10).filter(|limit| *limit < need_kib)?;

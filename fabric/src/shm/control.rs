@@ -29,7 +29,7 @@ const CLIENTS_MAX: usize = 4096;
 const PAGE_BYTES: usize = CLIENTS_MAX * 8;
 const PREFIX: &str = "farleaf-control-";
 
-/// A client's word, and what it holds while the client is welcome.
+/// A client's word in the control page, and the value that it holds for as long as the client may use the memory.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(super) struct Permit {
     slot: u16,
@@ -42,7 +42,7 @@ impl Permit {
     }
 
     #[inline]
-    pub fn holds(&self, page: &Memory) -> bool {
+    pub fn is_valid(&self, page: &Memory) -> bool {
         page.load(self.offset()) == self.value
     }
 
@@ -65,12 +65,12 @@ impl ControlPage {
     pub fn create(name: &str) -> Result<Self, FabricError> {
         let folder =
             Some(PathBuf::from("/dev/shm")).filter(|shm| shm.is_dir()).unwrap_or_else(std::env::temp_dir);
-        let family = format!("{PREFIX}{:016x}-", twox_hash::XxHash3_64::oneshot(name.as_bytes()));
-        clear_old_pages(&folder, &family).attempting(format_args!(
+        let name_prefix = format!("{PREFIX}{:016x}-", twox_hash::XxHash3_64::oneshot(name.as_bytes()));
+        clear_old_pages(&folder, &name_prefix).attempting(format_args!(
             "shut out the clients of an earlier server through {}",
             folder.display()
         ))?;
-        let path = folder.join(format!("{family}{:016x}", u64::from_le_bytes(handshake::random()?)));
+        let path = folder.join(format!("{name_prefix}{:016x}", u64::from_le_bytes(handshake::random()?)));
         let create = || {
             let file = OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
             file.lock()?;
@@ -106,22 +106,23 @@ impl ControlPage {
     }
 }
 
-/// Clears and removes this user's pages that are of `family`, or whose server has died.
-fn clear_old_pages(folder: &Path, family: &str) -> io::Result<()> {
+/// Clears and removes this user's pages whose name starts with `name_prefix`, or whose server has died.
+fn clear_old_pages(folder: &Path, name_prefix: &str) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let entry = entry?;
         let name = entry.file_name();
         let Some(name) = name.to_str().filter(|name| name.starts_with(PREFIX)) else { continue };
         let clear = || {
             let about = entry.metadata()?;
-            // A page that is being created is locked before it gets its length.
+            // A server locks its new page before it gives it its length, so a page of full length that is not locked
+            // has no server.
             if about.is_file()
                 && about.uid() == rustix::process::geteuid().as_raw()
                 && about.len() == PAGE_BYTES as u64
             {
                 let no_follow = OFlags::NOFOLLOW.bits() as i32;
                 let file = OpenOptions::new().write(true).custom_flags(no_follow).open(entry.path())?;
-                if name.starts_with(family) || file.try_lock().is_ok() {
+                if name.starts_with(name_prefix) || file.try_lock().is_ok() {
                     file.write_all_at(&[0; PAGE_BYTES], 0)?;
                     fs::remove_file(entry.path())?;
                 }
@@ -129,7 +130,7 @@ fn clear_old_pages(folder: &Path, family: &str) -> io::Result<()> {
             io::Result::Ok(())
         };
         match clear() {
-            Err(error) if error.kind() != ErrorKind::NotFound && name.starts_with(family) => {
+            Err(error) if error.kind() != ErrorKind::NotFound && name.starts_with(name_prefix) => {
                 return Err(error);
             }
             _ => {}

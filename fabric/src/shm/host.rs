@@ -8,21 +8,21 @@ use std::os::unix::net::{SocketAddr, UnixListener};
 use std::sync::{Arc, OnceLock};
 
 use super::control::{ControlPage, Permit};
-use super::{Answer, handover};
-use crate::door::{Door, Invitation};
+use super::{Answer, descriptors};
 use crate::error::Attempt;
 use crate::tcp::TcpHost;
+use crate::token_listener::{IssuedToken, TokenListener};
 use crate::{
     Attachment, FabricError, FabricKind, Host, HostOptions, Memory, REGION_BYTES, handshake, regions,
 };
 
 pub(crate) struct ShmHost {
-    /// Owns the mapping, and serves the clients that cannot share it.
+    /// Owns the mapping, and serves clients that cannot share memory with the server.
     tcp: TcpHost,
     file: Arc<File>,
     control: Arc<ControlPage>,
     socket: String,
-    door: Door,
+    listener: TokenListener,
 }
 
 impl ShmHost {
@@ -35,7 +35,7 @@ impl ShmHost {
             SocketAddr::from_abstract_name(&socket).and_then(|address| UnixListener::bind_addr(&address));
         Ok(Self {
             tcp: TcpHost::over(Memory::shared(&file)?, options)?,
-            door: Door::open(listener.attempting("listen on a Unix socket")?)?,
+            listener: TokenListener::open(listener.attempting("listen on a Unix socket")?)?,
             control: Arc::new(ControlPage::create(&options.name)?),
             file: Arc::new(file),
             socket,
@@ -67,21 +67,21 @@ impl Host for ShmHost {
         handshake::decode::<()>(FabricKind::Shm, offer)?;
         let permit = self.control.grant()?;
         let socket = Arc::new(OnceLock::new());
-        let invitation = self.door.invite({
-            let (seat, file, control) = (socket.clone(), self.file.clone(), self.control.clone());
-            move |socket| match handover::send(&socket, [&file, &control.file]) {
-                Ok(()) => drop(seat.set(socket)),
+        let issued = self.listener.issue({
+            let (connected, file, control) = (socket.clone(), self.file.clone(), self.control.clone());
+            move |socket| match descriptors::send(&socket, [&file, &control.file]) {
+                Ok(()) => drop(connected.set(socket)),
                 Err(error) => tracing::warn!(%error, "cannot hand the memory to a shm client"),
             }
         });
-        let invitation = invitation.inspect_err(|_| self.control.revoke(permit))?;
+        let issued = issued.inspect_err(|_| self.control.revoke(permit))?;
         let answer = Answer {
             socket: self.socket.clone(),
-            pass: invitation.pass,
+            token: issued.token,
             permit,
-            reach: self.tcp.exposed.snapshot(),
+            reachable: self.tcp.exposed.snapshot(),
         };
-        let attachment = ShmAttachment { invitation, control: self.control.clone(), permit, socket };
+        let attachment = ShmAttachment { issued, control: self.control.clone(), permit, socket };
         Ok((Box::new(attachment), handshake::encode(FabricKind::Shm, &answer)))
     }
 
@@ -101,7 +101,7 @@ impl Drop for ShmHost {
 }
 
 struct ShmAttachment {
-    invitation: Invitation,
+    issued: IssuedToken,
     control: Arc<ControlPage>,
     permit: Permit,
     /// Set once the client has been given the memory.
@@ -110,8 +110,8 @@ struct ShmAttachment {
 
 impl Attachment for ShmAttachment {
     fn try_fence(&mut self) -> bool {
-        self.invitation.withdraw();
-        // A living client sees this at its next batch, and closes its link.
+        self.issued.revoke();
+        // A running client sees this at its next batch or watchdog check, and closes its link.
         self.control.revoke(self.permit);
         self.socket.get().is_none_or(super::has_hung_up)
     }

@@ -1,23 +1,26 @@
-//! Runs a batch at once, on the caller's thread. A batch that only reads needs no lock and no atomic update.
+//! A `shm` link, which executes each batch at once on the caller's thread.
+//!
+//! A batch succeeds only if the client's permit was valid both before and after it. A batch that only reads takes no
+//! lock and makes no atomic update.
 
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll};
 
 use super::control::Permit;
-use super::writers::{Lane, Writers};
+use super::writers::{Shard, Writers};
 use crate::error::CLOSED;
-use crate::regions::Reach;
+use crate::regions::RegionSet;
 use crate::{Batch, Completion, Link, LinkError, Memory, Posted, Progress, Ticket, Verb, View, ViewMut};
 
 const REVOKED: &str = "the memory server has stopped, restarted or shut this client out";
 
 pub(super) struct ShmLink(Arc<Mapping>);
 
-/// Views share it, so it may outlive the link.
+/// The state of a link. Views share it, so it may outlive the link.
 struct Mapping {
     memory: Memory,
-    reach: Reach,
+    reachable: RegionSet,
     control: Memory,
     permit: Permit,
     writers: Writers,
@@ -25,19 +28,25 @@ struct Mapping {
 }
 
 impl ShmLink {
-    pub fn new(memory: Memory, reach: Reach, control: Memory, permit: Permit, socket: UnixStream) -> Self {
+    pub fn new(
+        memory: Memory,
+        reachable: RegionSet,
+        control: Memory,
+        permit: Permit,
+        socket: UnixStream,
+    ) -> Self {
         let writers = Writers::new(socket);
-        Self(Arc::new(Mapping { memory, reach, control, permit, writers, cause: OnceLock::new() }))
+        Self(Arc::new(Mapping { memory, reachable, control, permit, writers, cause: OnceLock::new() }))
     }
 }
 
 impl Mapping {
     #[inline]
     fn is_open(&self) -> bool {
-        !self.writers.is_closed() && self.permit.holds(&self.control)
+        !self.writers.is_closed() && self.permit.is_valid(&self.control)
     }
 
-    /// Returns the first cause that was ever given.
+    /// Closes the link. If it was closed already, this returns the earlier cause.
     #[cold]
     fn close(&self, cause: &'static str) -> &'static str {
         let cause = self.cause.get_or_init(|| cause);
@@ -51,8 +60,9 @@ impl Mapping {
             return Err(LinkError { cause: self.close(REVOKED).into(), maybe_applied: false });
         }
         verbs.iter().for_each(|verb| self.memory.execute(*verb, buffer));
-        // If a new server has started meanwhile, this batch read stale bytes or wrote where nobody will look.
-        if !self.permit.holds(&self.control) {
+        // If the server has died or been replaced meanwhile, this batch may have read stale bytes, or written to
+        // memory that nobody will read.
+        if !self.permit.is_valid(&self.control) {
             return Err(LinkError { cause: self.close(REVOKED).into(), maybe_applied: true });
         }
         Ok(())
@@ -65,7 +75,7 @@ impl Link for ShmLink {
         let (verbs, buffer) = batch.parts();
         let mut writes = false;
         for verb in verbs.iter() {
-            if let Err(fault) = verb.check(buffer.len(), |region| mapping.reach.contains(region)) {
+            if let Err(fault) = verb.check(buffer.len(), |region| mapping.reachable.contains(region)) {
                 return Posted::Done(Completion::refused(batch, mapping.close(fault)));
             }
             match *verb {
@@ -74,10 +84,10 @@ impl Link for ShmLink {
                 _ => writes = true,
             }
         }
-        let lane = writes.then(|| mapping.writers.enter());
+        let shard = writes.then(|| mapping.writers.enter());
         let result = mapping.run(verbs, buffer);
-        if let Some(lane) = lane {
-            mapping.writers.leave(lane);
+        if let Some(shard) = shard {
+            mapping.writers.leave(shard);
         }
         Posted::Done(Completion { batch, result })
     }
@@ -88,7 +98,8 @@ impl Link for ShmLink {
 
     fn abandon(&self, _: Ticket) {}
 
-    /// Also notices a server that has died, and a revoked permit, so that an idle client can be fenced.
+    /// Nothing is ever pending on `shm`. This is where an idle client notices that its permit was revoked, and closes
+    /// the link so that the server can finish fencing it.
     fn progress(&self) -> Progress {
         if !self.0.is_open() || super::has_hung_up(&self.0.writers.socket) {
             self.0.close(REVOKED);
@@ -110,13 +121,13 @@ impl Link for ShmLink {
 
     fn view(&self, offset: u64, len: usize) -> Option<View> {
         View::new(self.0.clone(), offset, len)
-            .filter(|_| self.0.reach.covers(offset, len) && !self.is_closed())
+            .filter(|_| self.0.reachable.covers(offset, len) && !self.is_closed())
     }
 
     fn view_mut(&self, offset: u64, len: usize) -> Option<ViewMut> {
-        let writer = Arc::new(Writer { lane: self.0.writers.enter(), mapping: self.0.clone() });
+        let writer = Arc::new(Writer { shard: self.0.writers.enter(), mapping: self.0.clone() });
         View::new(writer, offset, len)
-            .filter(|_| self.0.reach.covers(offset, len) && !self.is_closed())
+            .filter(|_| self.0.reachable.covers(offset, len) && !self.is_closed())
             .map(ViewMut)
     }
 
@@ -137,10 +148,10 @@ impl AsRef<Memory> for Mapping {
     }
 }
 
-/// Keeps the socket open for as long as a mutable view lives.
+/// Counts as a writer for as long as a mutable view lives, so that the server does not take the client for fenced.
 struct Writer {
     mapping: Arc<Mapping>,
-    lane: Lane,
+    shard: Shard,
 }
 
 impl AsRef<Memory> for Writer {
@@ -151,6 +162,6 @@ impl AsRef<Memory> for Writer {
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.mapping.writers.leave(self.lane);
+        self.mapping.writers.leave(self.shard);
     }
 }

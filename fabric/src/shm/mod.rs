@@ -1,16 +1,17 @@
-//! Verbs on one host: the client maps the server's memory and carries them out itself.
+//! The `shm` fabric: verbs on one host. The client maps the server's memory and executes the verbs itself.
 //!
-//! The client connects to a Unix socket, shows the pass from the answer, and receives two descriptors: the
-//! memory, and the [`control`] page. A mapping cannot be taken away, which has two consequences.
+//! The client connects to a Unix socket, presents the one-time token from the answer, and receives two descriptors:
+//! the memory, and the [`control`] page. A mapping cannot be taken away from a process, which has two consequences.
 //!
-//! - The server cannot fence a client, only learn that it has stopped. The socket says so: the client shuts it
-//!   once no thread of its own can still be writing, and the kernel does when the process dies.
-//! - A client could go on using the memory of a server that has gone. So it checks the control page before and
-//!   after each batch.
+//! - The server cannot force a client to stop writing. It can only ask, and learn from the socket that the client has
+//!   stopped: the client shuts the socket down once none of its threads can still be writing, and the kernel does
+//!   when the process dies.
+//! - A client could go on using the memory of a server that has gone. So it checks the control page before and after
+//!   each batch.
 
 mod client;
 mod control;
-mod handover;
+mod descriptors;
 mod host;
 mod link;
 mod robust;
@@ -28,16 +29,16 @@ use serde::{Deserialize, Serialize};
 pub(crate) use client::ShmFabric;
 pub(crate) use host::ShmHost;
 
-use crate::door::Pass;
-use crate::regions::Reach;
+use crate::regions::RegionSet;
+use crate::token_listener::OneTimeToken;
 
 #[derive(Serialize, Deserialize)]
 struct Answer {
     /// The socket's name in the abstract namespace.
     socket: String,
-    pass: Pass,
+    token: OneTimeToken,
     permit: control::Permit,
-    reach: Reach,
+    reachable: RegionSet,
 }
 
 /// Creates shared memory. A memfd leaves no file behind, and the size of `/dev/shm` does not limit it. It is sealed

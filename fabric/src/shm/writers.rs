@@ -1,8 +1,9 @@
-//! Shuts the socket to the server once the link is closed and its last writer has left.
+//! Counts the threads that are writing through a link, and shuts the socket down once the link is closed and the last
+//! of them is done. The server takes that as proof that the client is fenced.
 //!
-//! A writer counts itself in and then looks whether the link is closed. Closing sets the flag and then looks at
-//! the counts. Both are sequentially consistent, so one of the two sees the other. Readers are not counted: they
-//! can do no harm.
+//! A writer increments its counter and then checks whether the link is closed. Closing sets the flag and then checks
+//! the counters. All of these are sequentially consistent, so at least one of the two sides sees the other. Readers
+//! are not counted, since they cannot harm the server.
 
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -13,43 +14,43 @@ use crossbeam_utils::CachePadded;
 
 use crate::fork::Creator;
 
-/// Threads count in different cache lines, so that they do not slow one another down.
-const LANES: usize = 16;
+/// The count is sharded over this many cache lines, so that threads do not contend for one.
+const SHARDS: usize = 16;
 
 pub(super) struct Writers {
     closed: AtomicBool,
-    lanes: [CachePadded<AtomicUsize>; LANES],
+    shards: [CachePadded<AtomicUsize>; SHARDS],
     pub socket: UnixStream,
     creator: Creator,
 }
 
-/// Proof of having been counted in, which must be given to `leave`.
+/// The counter that `enter` incremented. It must be passed to `leave`.
 #[derive(Clone, Copy)]
-pub(super) struct Lane(usize);
+pub(super) struct Shard(usize);
 
 impl Writers {
     pub fn new(socket: UnixStream) -> Self {
         Self {
             closed: AtomicBool::new(false),
-            lanes: Default::default(),
+            shards: Default::default(),
             socket,
             creator: Creator::this_process(),
         }
     }
 
-    /// The caller may write if `is_closed` is false after this.
+    /// Counts the caller as a writer. It may write only if `is_closed` is false after this.
     #[inline]
-    pub fn enter(&self) -> Lane {
+    pub fn enter(&self) -> Shard {
         static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static LANE: usize = THREADS.fetch_add(1, Relaxed) % LANES);
-        let lane = LANE.with(|lane| *lane);
-        self.lanes[lane].fetch_add(1, SeqCst);
-        Lane(lane)
+        thread_local!(static SHARD: usize = THREADS.fetch_add(1, Relaxed) % SHARDS);
+        let shard = SHARD.with(|shard| *shard);
+        self.shards[shard].fetch_add(1, SeqCst);
+        Shard(shard)
     }
 
     #[inline]
-    pub fn leave(&self, lane: Lane) {
-        self.lanes[lane.0].fetch_sub(1, SeqCst);
+    pub fn leave(&self, shard: Shard) {
+        self.shards[shard.0].fetch_sub(1, SeqCst);
         if self.is_closed() {
             self.close();
         }
@@ -63,7 +64,7 @@ impl Writers {
     #[cold]
     pub fn close(&self) {
         self.closed.store(true, SeqCst);
-        if self.lanes.iter().all(|lane| lane.load(SeqCst) == 0) && self.creator.is_this_process() {
+        if self.shards.iter().all(|shard| shard.load(SeqCst) == 0) && self.creator.is_this_process() {
             let _ = self.socket.shutdown(Shutdown::Both);
         }
     }

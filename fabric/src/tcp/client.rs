@@ -6,9 +6,9 @@ use std::net::{TcpStream, ToSocketAddrs};
 use super::Answer;
 use super::frame::ACK;
 use super::transport::TcpTransport;
-use crate::door::PATIENCE;
 use crate::error::Attempt;
 use crate::pipeline::Pipeline;
+use crate::token_listener::CONNECT_TIMEOUT;
 use crate::{BufferPool, Dialing, Fabric, FabricError, FabricKind, Link, handshake};
 
 pub(crate) struct TcpFabric(BufferPool);
@@ -42,24 +42,24 @@ impl Dialing for TcpDialing {
             "reach the memory server's data port {} on {host} (is it running, and does a firewall allow it?)",
             answer.port
         ))?;
-        Ok(Box::new(Pipeline::new(TcpTransport::new(socket, answer.reach))))
+        Ok(Box::new(Pipeline::new(TcpTransport::new(socket, answer.reachable))))
     }
 }
 
-/// Tries each address of the host in turn, within one allowance of time for all.
+/// Tries each address of the host in turn. They share one timeout.
 fn connect(host: &str, answer: &Answer) -> io::Result<TcpStream> {
     let addresses = (host.trim_matches(['[', ']']), answer.port).to_socket_addrs()?;
-    let patience = PATIENCE / addresses.len().max(1) as u32;
+    let timeout = CONNECT_TIMEOUT / addresses.len().max(1) as u32;
     let mut outcome = Err(io::Error::other("the name has no address"));
     for address in addresses {
         outcome = outcome.or_else(|_| {
-            let mut socket = TcpStream::connect_timeout(&address, patience)?;
+            let mut socket = TcpStream::connect_timeout(&address, timeout)?;
             socket.set_nodelay(true)?;
-            socket.set_read_timeout(Some(patience))?;
-            socket.write_all(&answer.pass)?;
-            let mut greeting = [0; ACK.len()];
-            match socket.read_exact(&mut greeting) {
-                Ok(()) if greeting == ACK => socket.set_nonblocking(true).map(|()| socket),
+            socket.set_read_timeout(Some(timeout))?;
+            socket.write_all(&answer.token)?;
+            let mut reply = [0; ACK.len()];
+            match socket.read_exact(&mut reply) {
+                Ok(()) if reply == ACK => socket.set_nonblocking(true).map(|()| socket),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => Err(ErrorKind::TimedOut.into()),
                 _ => Err(io::Error::other("it turned this client away")),
             }

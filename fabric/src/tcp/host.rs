@@ -10,18 +10,19 @@ use std::thread::JoinHandle;
 use parking_lot::Mutex;
 
 use super::Answer;
-use super::session::{Session, Target};
-use crate::door::{Door, Invitation};
+use super::connection::{Connection, Target};
 use crate::error::Attempt;
 use crate::regions::{self, Exposed};
+use crate::token_listener::{IssuedToken, TokenListener};
 use crate::{Attachment, FabricError, FabricKind, Host, HostOptions, Memory, REGION_BYTES, handshake};
 
 pub(crate) struct TcpHost {
     target: Arc<Target>,
     pub exposed: Exposed,
     port: u16,
-    door: Door,
-    seats: Mutex<Vec<Weak<Seat>>>,
+    listener: TokenListener,
+    /// So that dropping the host disconnects every client.
+    attachments: Mutex<Vec<Weak<TcpAttachment>>>,
 }
 
 impl TcpHost {
@@ -29,6 +30,7 @@ impl TcpHost {
         Self::over(Memory::anonymous(regions::memory_bytes(options.regions)?)?, options)
     }
 
+    /// Serves memory that exists already, which is how a `shm` host serves `tcp` clients too.
     pub fn over(memory: Memory, options: &HostOptions) -> Result<Self, FabricError> {
         let listener = TcpListener::bind(options.bind).attempting(format_args!(
             "listen on {} (choose an address of this host, and a free port)",
@@ -41,8 +43,8 @@ impl TcpHost {
             }),
             exposed: Exposed::none_of(options.regions),
             port: listener.local_addr().attempting("find the listening port")?.port(),
-            door: Door::open(listener)?,
-            seats: Mutex::default(),
+            listener: TokenListener::open(listener)?,
+            attachments: Mutex::default(),
         })
     }
 }
@@ -62,18 +64,18 @@ impl Host for TcpHost {
 
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError> {
         handshake::decode::<()>(FabricKind::Tcp, offer)?;
-        let reach = self.exposed.snapshot();
+        let reachable = self.exposed.snapshot();
         let running = Arc::new(Mutex::new(None));
-        let invitation = self.door.invite({
-            let (running, target, reach) = (running.clone(), self.target.clone(), reach.clone());
-            move |socket| *running.lock() = Running::start(Session::new(socket.into(), target, reach))
+        let issued = self.listener.issue({
+            let (running, target, reachable) = (running.clone(), self.target.clone(), reachable.clone());
+            move |socket| *running.lock() = Running::start(Connection::new(socket.into(), target, reachable))
         })?;
-        let answer = Answer { port: self.port, pass: invitation.pass, reach };
-        let seat = Arc::new(Seat { invitation, running });
-        let mut seats = self.seats.lock();
-        seats.retain(|seat| seat.strong_count() > 0);
-        seats.push(Arc::downgrade(&seat));
-        Ok((Box::new(seat), handshake::encode(FabricKind::Tcp, &answer)))
+        let answer = Answer { port: self.port, token: issued.token, reachable };
+        let attachment = Arc::new(TcpAttachment { issued, running });
+        let mut attachments = self.attachments.lock();
+        attachments.retain(|attachment| attachment.strong_count() > 0);
+        attachments.push(Arc::downgrade(&attachment));
+        Ok((Box::new(attachment), handshake::encode(FabricKind::Tcp, &answer)))
     }
 
     fn verbs_executed(&self) -> u64 {
@@ -83,44 +85,49 @@ impl Host for TcpHost {
 
 impl Drop for TcpHost {
     fn drop(&mut self) {
-        self.seats.get_mut().iter().filter_map(Weak::upgrade).for_each(|seat| seat.evict());
+        self.attachments
+            .get_mut()
+            .iter()
+            .filter_map(Weak::upgrade)
+            .for_each(|attachment| attachment.disconnect());
     }
 }
 
+/// A connected client, and the thread that executes its verbs.
 struct Running {
-    session: Arc<Session>,
+    connection: Arc<Connection>,
     thread: JoinHandle<()>,
 }
 
 impl Running {
-    fn start(session: Session) -> Option<Self> {
-        let session = Arc::new(session);
-        let runner = session.clone();
+    fn start(connection: Connection) -> Option<Self> {
+        let connection = Arc::new(connection);
+        let runner = connection.clone();
         let thread = std::thread::Builder::new().name("farleaf-tcp".into()).spawn(move || runner.run());
         let thread =
             thread.inspect_err(|error| tracing::warn!(%error, "cannot start a thread for a tcp client"));
-        Some(Self { session, thread: thread.ok()? })
+        Some(Self { connection, thread: thread.ok()? })
     }
 }
 
-/// The place of one admitted client, which may not have come yet.
-struct Seat {
-    invitation: Invitation,
+/// One admitted client. `running` is None until it has connected, and again once it is fenced.
+struct TcpAttachment {
+    issued: IssuedToken,
     running: Arc<Mutex<Option<Running>>>,
 }
 
-impl Seat {
-    fn evict(&self) {
-        self.invitation.withdraw();
+impl TcpAttachment {
+    fn disconnect(&self) {
+        self.issued.revoke();
         if let Some(running) = &*self.running.lock() {
-            running.session.stop();
+            running.connection.stop();
         }
     }
 }
 
-impl Attachment for Arc<Seat> {
+impl Attachment for Arc<TcpAttachment> {
     fn try_fence(&mut self) -> bool {
-        self.evict();
+        self.disconnect();
         let mut running = self.running.lock();
         if let Some(ended) = running.take_if(|running| running.thread.is_finished()) {
             // Joining makes the thread's last writes visible here.
@@ -130,8 +137,8 @@ impl Attachment for Arc<Seat> {
     }
 }
 
-impl Drop for Seat {
+impl Drop for TcpAttachment {
     fn drop(&mut self) {
-        self.evict();
+        self.disconnect();
     }
 }

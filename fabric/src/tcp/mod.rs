@@ -1,13 +1,14 @@
-//! Verbs over any network. The memory server stands in for the NIC: it executes the four verbs and nothing more.
+//! The `tcp` fabric: verbs over any network. The memory server stands in for the NIC, and executes the four verbs and
+//! nothing more.
 //!
-//! A client connects to the host's own port, shows the pass from the answer, and reads one [`frame::ACK`]. From
-//! then on it sends [`frame`]s, which one thread per client executes in order. Fencing shuts the socket down and
-//! waits for that thread to end.
+//! A client connects to the host's data port, presents the one-time token from the answer, and reads one
+//! [`frame::ACK`]. From then on it sends [`frame`]s, which one server thread per client executes in order. To fence
+//! the client, the server shuts the socket down and waits for that thread to end.
 
 mod client;
+mod connection;
 mod frame;
 mod host;
-mod session;
 mod transport;
 
 use serde::{Deserialize, Serialize};
@@ -15,12 +16,12 @@ use serde::{Deserialize, Serialize};
 pub(crate) use client::TcpFabric;
 pub(crate) use host::TcpHost;
 
-use crate::door::Pass;
-use crate::regions::Reach;
+use crate::regions::RegionSet;
+use crate::token_listener::OneTimeToken;
 
 #[derive(Serialize, Deserialize)]
 struct Answer {
     port: u16,
-    pass: Pass,
-    reach: Reach,
+    token: OneTimeToken,
+    reachable: RegionSet,
 }

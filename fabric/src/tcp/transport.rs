@@ -1,4 +1,4 @@
-//! Turns a client's batches into frames, and the replies back into their buffers.
+//! The client's end of one `tcp` link: it encodes batches as frames, and copies the replies into their buffers.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -9,16 +9,16 @@ use std::time::Duration;
 use super::frame::{self, ACK};
 use crate::fork::Creator;
 use crate::pipeline::{Cause, Queue, Transport};
-use crate::regions::Reach;
+use crate::regions::RegionSet;
 use crate::{Batch, Verb};
 
-/// About the most that one system call moves. What does not fit waits in its batch.
+/// Roughly the most that one system call moves. Verbs that do not fit stay in their batch until the next.
 const CHUNK_BYTES: usize = 128 << 10;
 
 pub(super) struct TcpTransport {
     socket: Arc<TcpStream>,
     creator: Creator,
-    reach: Reach,
+    reachable: RegionSet,
     output: Vec<u8>,
     written: usize,
     input: Box<[u8]>,
@@ -26,13 +26,13 @@ pub(super) struct TcpTransport {
 }
 
 impl TcpTransport {
-    /// `socket` does not block.
-    pub fn new(socket: TcpStream, reach: Reach) -> Self {
+    /// `socket` must be in non-blocking mode.
+    pub fn new(socket: TcpStream, reachable: RegionSet) -> Self {
         let input = vec![0; CHUNK_BYTES].into();
         Self {
             socket: Arc::new(socket),
             creator: Creator::this_process(),
-            reach,
+            reachable,
             output: Vec::new(),
             written: 0,
             input,
@@ -65,7 +65,7 @@ impl Transport for TcpTransport {
     }
 
     fn check(&self, batch: &Batch) -> Result<(), &'static str> {
-        batch.check(|region| self.reach.contains(region))
+        batch.check(|region| self.reachable.contains(region))
     }
 
     fn send(&mut self, queue: &mut Queue) -> Result<(), Cause> {
@@ -121,7 +121,8 @@ struct Replies {
 }
 
 impl Replies {
-    /// None if `input` is not what was asked for.
+    /// Copies reply bytes to where their verbs want them, and completes each batch whose ACK arrives. None if `input`
+    /// does not match the requests.
     fn scatter(&mut self, mut input: &[u8], queue: &mut Queue) -> Option<()> {
         while !input.is_empty() {
             let (batch, sent) = queue.oldest()?;

@@ -1,9 +1,10 @@
-//! Turns batches into work requests.
+//! The client's end of one `verbs` link: it turns batches into work requests, and completions back into finished
+//! batches.
 //!
-//! All that is queued and fits goes out as one chain, with one doorbell. A work request's identifier is its
-//! number on this link. A queue pair completes them in order, so one completion vouches for all before it, and
-//! only the last of a chain and a few in between are signalled. A batch that is longer than the send queue goes
-//! out in parts.
+//! All that is queued and fits the send queue is posted as one chain, with one doorbell. A batch that is longer than
+//! the send queue goes out in parts. Each work request's identifier is its sequence number on this link. A queue pair
+//! completes requests in order, so one completion implies all earlier ones, and only the last request of a chain and
+//! a few in between are signalled.
 
 use std::os::fd::AsFd;
 use std::ptr::null_mut;
@@ -20,7 +21,8 @@ use super::queue_pair::QueuePair;
 use crate::pipeline::{Cause, Queue, Transport};
 use crate::{Batch, REGION_BYTES, Verb};
 
-/// So that the start of a long chain completes, and frees its room, while the end is still under way.
+/// Every this many requests one is signalled, so that the start of a long chain frees its room in the send queue
+/// while the end is still under way.
 const SIGNAL_EVERY: u64 = 32;
 /// How long closing a link waits for the kernel to finish removing a device that refuses to destroy a queue pair.
 const REMOVAL_WAIT_MAX: Duration = Duration::from_secs(1);
@@ -37,7 +39,7 @@ pub(super) struct VerbsTransport {
     /// How many of them are known to have completed.
     completed: u64,
     /// How many of those belong to batches that have completed.
-    retired: u64,
+    in_completed_batches: u64,
 }
 
 struct Request {
@@ -45,7 +47,7 @@ struct Request {
     buffer: ibv_sge,
 }
 
-// SAFETY: its pointers are set and used within one call of `ring`.
+// SAFETY: its pointers are set and used within one call of `post_chain`.
 unsafe impl Send for Request {}
 
 impl VerbsTransport {
@@ -63,7 +65,7 @@ impl VerbsTransport {
             chain: Vec::new(),
             posted: 0,
             completed: 0,
-            retired: 0,
+            in_completed_batches: 0,
         }
     }
 
@@ -77,7 +79,7 @@ impl VerbsTransport {
         // SAFETY: this is a C structure of integers and pointers.
         let mut work: ibv_send_wr = unsafe { std::mem::zeroed() };
         work.wr_id = self.posted + 1;
-        // To some NICs an entry of length 0 means 2 GiB.
+        // Some NICs take a scatter/gather entry of length 0 for 2 GiB, so an empty verb has no entry.
         work.num_sge = (len > 0).into();
         if work.wr_id.is_multiple_of(SIGNAL_EVERY) {
             work.send_flags |= ibv_send_flags::IBV_SEND_SIGNALED.0;
@@ -106,8 +108,8 @@ impl VerbsTransport {
         Ok(Request { work, buffer: ibv_sge { addr: buffer + local as u64, length: len as u32, lkey } })
     }
 
-    /// Links the chain and posts it.
-    fn ring(&mut self) -> Result<(), Cause> {
+    /// Links the requests of the chain to one another, and posts them with one doorbell.
+    fn post_chain(&mut self) -> Result<(), Cause> {
         let Some(last) = self.chain.last_mut() else { return Ok(()) };
         last.work.send_flags |= ibv_send_flags::IBV_SEND_SIGNALED.0;
         let mut first = null_mut();
@@ -123,12 +125,13 @@ impl VerbsTransport {
         check(code).map_err(|error| format!("cannot post to the RDMA device: {error}").into())
     }
 
-    fn retire(&mut self, queue: &mut Queue) {
+    /// Completes each batch whose work requests have all completed.
+    fn complete_batches(&mut self, queue: &mut Queue) {
         while let Some((batch, true)) = queue.oldest()
-            && let end = self.retired + batch.verbs().len() as u64
+            && let end = self.in_completed_batches + batch.verbs().len() as u64
             && end <= self.completed
         {
-            self.retired = end;
+            self.in_completed_batches = end;
             queue.complete_oldest();
         }
     }
@@ -148,7 +151,7 @@ impl Drop for VerbsTransport {
 }
 
 impl Transport for VerbsTransport {
-    /// Several round trips of a real NIC, and more than an interrupt and a wake-up would cost.
+    /// This covers several round trips of a real NIC, which an interrupt and a wake-up would slow down.
     const SPIN: Duration = Duration::from_micros(50);
 
     fn descriptor(&self) -> Arc<dyn AsFd + Send + Sync> {
@@ -173,15 +176,15 @@ impl Transport for VerbsTransport {
                 }
             }
         }
-        self.ring()?;
+        self.post_chain()?;
         // An empty batch gets no completion of its own.
-        self.retire(queue);
+        self.complete_batches(queue);
         Ok(())
     }
 
     fn receive(&mut self, queue: &mut Queue) -> Result<(), Cause> {
         let polled = self.completions.poll(|id| self.completed = id);
-        self.retire(queue);
+        self.complete_batches(queue);
         polled
     }
 

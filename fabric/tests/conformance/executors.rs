@@ -1,4 +1,4 @@
-//! Batches are sent and reaped however their futures are driven, or not driven.
+//! Batches are sent and completed however their futures are driven, or not driven.
 
 use std::sync::Arc;
 use std::task::Poll;
@@ -7,7 +7,7 @@ use farleaf_fabric::{FabricKind, block_on};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use crate::rig::{Client, eventually, pair, rounds, word};
+use crate::support::{Client, eventually, pair, rounds, word};
 
 crate::on_every_fabric!(
     many_threads_and_tasks_share_links,

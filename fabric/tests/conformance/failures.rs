@@ -2,7 +2,7 @@
 
 use farleaf_fabric::{FabricKind, REGION_BYTES, Role, Verb, VerbsOptions, block_on};
 
-use crate::rig::{Client, eventually, options, pair, refusal, start, word};
+use crate::support::{Client, eventually, options, pair, refusal, start, word};
 
 crate::on_every_fabric!(
     a_bad_verb_fails_its_whole_batch_and_the_link,

@@ -2,7 +2,7 @@
 
 use farleaf_fabric::{FabricKind, VerbsOptions, block_on};
 
-use crate::rig::{Client, options, refusal, rounds, start};
+use crate::support::{Client, options, refusal, rounds, start};
 
 crate::on_every_fabric!(malformed_offers_and_answers_are_refused);
 

@@ -6,8 +6,8 @@ mod handshakes;
 mod local;
 mod operations;
 mod processes;
-mod rig;
 mod shm;
+mod support;
 mod tcp;
 #[cfg(feature = "verbs")]
 mod verbs;

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use farleaf_fabric::{FabricKind, REGION_BYTES, Role, Verb, block_on};
 
-use crate::rig::{Client, pair, rounds, set_word, word};
+use crate::support::{Client, pair, rounds, set_word, word};
 
 crate::on_every_fabric!(
     each_verb_does_its_job,

@@ -1,4 +1,4 @@
-//! What takes a process of its own: dying, idling, and doing without huge pages.
+//! Tests that need a process of their own: dying, forking, idling, and doing without huge pages.
 
 use std::io::{self, Read, Write};
 use std::process::{Child, Command, Stdio};
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use farleaf_fabric::{FabricKind, HostOptions, InFlight, Role, Verb, VerbsOptions, block_on};
 
-use crate::rig::{Client, eventually, is_alone, options, pair, rerun, start, word};
+use crate::support::{Client, eventually, options, pair, rerun, runs_in_own_process, start, word};
 
 crate::on_every_fabric!(
     a_killed_client_is_fenced,
@@ -82,7 +82,8 @@ fn a_shm_host_knows_no_pid_for_a_client_outside_its_pid_namespace() {
         let (attachment, answer) = host.admit(&receive(io::stdin())).unwrap();
         send(io::stderr(), &answer);
         receive(io::stdin());
-        // Greetings run one after another, so the first client's is over when this one's is.
+        // The listener serves connections one after another, so it is done with the first client once it is done with
+        // this one.
         let inside = Client::connect(FabricKind::Shm, &*host);
         eventually("the host knows itself", || inside.attachment.local_pid() == Some(1));
         return send(io::stderr(), format!("{:?}", attachment.local_pid()).as_bytes());
@@ -138,7 +139,7 @@ fn a_killed_host_is_noticed_and_replaced(kind: FabricKind) {
 }
 
 fn a_forked_child_does_not_disturb_its_parent(kind: FabricKind) {
-    if !is_alone(|_| {}) {
+    if !runs_in_own_process(|_| {}) {
         return;
     }
     let (host, client) = pair(kind);
@@ -163,12 +164,12 @@ fn a_forked_child_does_not_disturb_its_parent(kind: FabricKind) {
 }
 
 fn an_idle_host_and_link_never_wake(kind: FabricKind) {
-    if !is_alone(|_| {}) {
+    if !runs_in_own_process(|_| {}) {
         return;
     }
     let (host, client) = pair(kind);
     drop(client.increment(0));
-    eventually("the reaper has sent it", || host.memory().load(0) == 1);
+    eventually("the background thread has sent it", || host.memory().load(0) == 1);
     // The state of each of the fabric's threads, and how often it has been switched out.
     let threads = || -> Vec<String> {
         let tasks = std::fs::read_dir("/proc/self/task").unwrap().flatten();
@@ -185,7 +186,7 @@ fn an_idle_host_and_link_never_wake(kind: FabricKind) {
 }
 
 fn normal_pages_will_do(kind: FabricKind) {
-    if is_alone(|_| {}) {
+    if runs_in_own_process(|_| {}) {
         rustix::thread::disable_transparent_huge_pages(true).unwrap();
         let (host, client) = pair(kind);
         block_on(client.increment(4 << 20)).unwrap();

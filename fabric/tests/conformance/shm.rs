@@ -3,7 +3,7 @@
 use farleaf_fabric::FabricKind::{Shm, Tcp};
 use farleaf_fabric::{REGION_BYTES, block_on};
 
-use crate::rig::{Client, eventually, options, pair, start, word};
+use crate::support::{Client, eventually, options, pair, start, word};
 
 #[test]
 fn tcp_clients_share_the_memory() {

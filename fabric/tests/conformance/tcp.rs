@@ -6,9 +6,9 @@ use std::net::{TcpListener, TcpStream};
 use farleaf_fabric::FabricKind::{self, Tcp};
 use farleaf_fabric::{Attachment, Host, InFlight, REGION_BYTES, Role, Verb, VerbsOptions, block_on};
 
-use crate::rig::{Client, eventually, options, pair, start};
+use crate::support::{Client, eventually, options, pair, start};
 
-/// Version, fabric, port, pass and reach.
+/// The version, the fabric, the data port, the one-time token and the exposed regions.
 type Answer = (u8, FabricKind, u16, [u8; 16], Vec<bool>);
 
 fn admit(host: &dyn Host) -> (Box<dyn Attachment>, Answer) {
@@ -17,11 +17,11 @@ fn admit(host: &dyn Host) -> (Box<dyn Attachment>, Answer) {
     (attachment, postcard::from_bytes(&answer).unwrap())
 }
 
-/// A socket that has shown its pass.
-fn enter(host: &dyn Host) -> (Box<dyn Attachment>, TcpStream) {
-    let (attachment, (_, _, port, pass, _)) = admit(host);
+/// A socket that has presented its token.
+fn authenticate(host: &dyn Host) -> (Box<dyn Attachment>, TcpStream) {
+    let (attachment, (_, _, port, token, _)) = admit(host);
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    socket.write_all(&pass).unwrap();
+    socket.write_all(&token).unwrap();
     socket.read_exact(&mut [0; 8]).unwrap();
     (attachment, socket)
 }
@@ -59,7 +59,7 @@ fn the_host_checks_every_frame_itself() {
         frame(2, 8, &[REGION_BYTES, 1]),
         frame(4, 8, &[4, 1]),
     ] {
-        let (_attachment, mut socket) = enter(&*host);
+        let (_attachment, mut socket) = authenticate(&*host);
         socket.write_all(&bad).unwrap();
         assert!(is_dropped_without_a_byte(&socket));
     }
@@ -73,7 +73,7 @@ fn a_client_that_stalls_in_either_direction_is_fenced() {
     let half_a_write = frame(2, 16, &[0, 1]);
     let more_than_it_reads = frame(1, 256 << 10, &[0]).repeat(1000);
     for request in [half_a_write, more_than_it_reads] {
-        let (mut attachment, mut socket) = enter(&*host);
+        let (mut attachment, mut socket) = authenticate(&*host);
         socket.write_all(&request).unwrap();
         eventually("the client is fenced", || attachment.try_fence());
     }

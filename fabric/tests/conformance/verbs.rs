@@ -7,14 +7,14 @@ use farleaf_fabric::{BufferPool, HostOptions, Role, Verb, VerbsOptions, block_on
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-use crate::rig::{Client, is_alone, options, pair, refusal, start};
+use crate::support::{Client, options, pair, refusal, runs_in_own_process, start};
 
 #[test]
 fn a_missing_library_is_named() {
     // The loader stops at the first file of that name, and this one is no library.
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("libibverbs.so.1"), "").unwrap();
-    if is_alone(|command| _ = command.env("LD_LIBRARY_PATH", folder.path())) {
+    if runs_in_own_process(|command| _ = command.env("LD_LIBRARY_PATH", folder.path())) {
         assert!(
             refusal(farleaf_fabric::open(Verbs, &VerbsOptions::default())).contains("cannot load libibverbs")
         );
@@ -32,7 +32,7 @@ fn a_missing_device_is_an_error_with_a_way_out() {
 #[test]
 #[ignore = "needs an RDMA device"]
 fn a_low_locked_memory_limit_is_named_with_the_need_and_the_fix() {
-    if !is_alone(|_| {}) {
+    if !runs_in_own_process(|_| {}) {
         return;
     }
     let mut sets = capabilities(None).unwrap();
@@ -114,7 +114,7 @@ fn fail_rdma_commands() {
 #[test]
 #[ignore = "needs an RDMA device"]
 fn a_device_that_fails_every_command_causes_no_panic_and_no_false_fence() {
-    if !is_alone(|_| {}) {
+    if !runs_in_own_process(|_| {}) {
         return;
     }
     let (host, mut client) = pair(Verbs);

@@ -1,4 +1,5 @@
-//! A host and a client in one process.
+//! What the conformance tests share: a host and a client in one process, and a way to run a test in a process of its
+//! own.
 
 use std::net::Ipv4Addr;
 use std::process::Command;
@@ -125,8 +126,9 @@ pub fn rerun() -> Option<Command> {
     })
 }
 
-/// Has the current test pass in a process of its own, which `prepare` may set up. True in that process.
-pub fn is_alone(prepare: impl FnOnce(&mut Command)) -> bool {
+/// Runs the current test again in a process of its own, which `prepare` may set up, and asserts that it passes there.
+/// Returns true in that process, and false in the original one.
+pub fn runs_in_own_process(prepare: impl FnOnce(&mut Command)) -> bool {
     let Some(mut command) = rerun() else { return true };
     prepare(&mut command);
     let output = command.output().unwrap();

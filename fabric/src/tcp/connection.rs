@@ -1,4 +1,5 @@
-//! The thread that executes one client's verbs.
+//! The server's end of one `tcp` link: a thread that reads frames, checks and executes each verb in order, and
+//! replies.
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{Shutdown, TcpStream};
@@ -7,31 +8,32 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use super::frame::{self, ACK, FRAME_BYTES_MAX, Frame, PAYLOAD_BYTES_MAX};
-use crate::regions::Reach;
+use crate::regions::RegionSet;
 use crate::{Memory, Verb};
 
-/// Replies are sent once this much has gathered, or when the input runs dry.
+/// Replies are sent once this many bytes have built up, or when no whole request is left to execute.
 const REPLY_BYTES: usize = 64 << 10;
 
-/// What all sessions of a host work on.
+/// What all connections of a host share.
 pub(super) struct Target {
     pub memory: Memory,
     pub verbs_executed: AtomicU64,
 }
 
-pub(super) struct Session {
+pub(super) struct Connection {
     socket: TcpStream,
     target: Arc<Target>,
-    reach: Reach,
+    reachable: RegionSet,
     stopped: AtomicBool,
 }
 
-impl Session {
-    pub fn new(socket: TcpStream, target: Arc<Target>, reach: Reach) -> Self {
-        Self { socket, target, reach, stopped: AtomicBool::new(false) }
+impl Connection {
+    pub fn new(socket: TcpStream, target: Arc<Target>, reachable: RegionSet) -> Self {
+        Self { socket, target, reachable, stopped: AtomicBool::new(false) }
     }
 
-    /// Makes `run` return soon. The flag is for requests that the kernel has buffered, which stay readable.
+    /// Makes `run` return soon. Shutting the socket down is not enough, because requests that the kernel has buffered
+    /// stay readable.
     pub fn stop(&self) {
         self.stopped.store(true, Relaxed);
         let _ = self.socket.shutdown(Shutdown::Both);
@@ -73,6 +75,7 @@ impl Session {
         }
     }
 
+    /// Starts to load the memory of all READs in `input`, so that their cache misses overlap.
     fn prefetch(&self, mut input: &[u8]) {
         while let Ok(Some(frame)) = frame::parse(&mut input) {
             if let Frame::Verb(Verb::Read { remote, len, .. }, _) = frame {
@@ -86,7 +89,7 @@ impl Session {
             replies.next(ACK.len()).copy_from_slice(&ACK);
             return Ok(());
         };
-        verb.check(PAYLOAD_BYTES_MAX, |region| self.reach.contains(region))?;
+        verb.check(PAYLOAD_BYTES_MAX, |region| self.reachable.contains(region))?;
         match verb {
             Verb::Write { remote, .. } => self.target.memory.write(remote, payload),
             _ => self.target.memory.execute(verb, replies.next(verb.span().2)),
@@ -101,6 +104,7 @@ impl Session {
     }
 }
 
+/// Replies that have not been sent yet, and how many verbs they are for.
 struct Replies {
     bytes: Vec<u8>,
     len: usize,
@@ -108,6 +112,7 @@ struct Replies {
 }
 
 impl Replies {
+    /// Reserves the next `len` bytes.
     fn next(&mut self, len: usize) -> &mut [u8] {
         self.len += len;
         &mut self.bytes[self.len - len..self.len]

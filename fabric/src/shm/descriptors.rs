@@ -1,4 +1,4 @@
-//! Passes the memory and the control page over a Unix socket.
+//! Passes the descriptors of the memory and the control page over a Unix socket, as `SCM_RIGHTS`.
 
 use std::fs::File;
 use std::io::{self, IoSlice, IoSliceMut};
