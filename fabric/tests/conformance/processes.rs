@@ -158,6 +158,8 @@ fn a_forked_child_does_not_disturb_its_parent(kind: FabricKind) {
     let mut status = -1;
     // SAFETY: this is our own child, and `status` is a valid place.
     assert_eq!((unsafe { libc::waitpid(child, &mut status, 0) }, status), (child, 0));
+    // This is where a link would notice that its socket was shut down.
+    client.link.progress();
     batch.bytes_mut().fill(2);
     client.run(batch).unwrap();
     assert_eq!(word(&block_on(client.increment(0)).unwrap(), 0), u64::from_le_bytes([2; 8]));
