@@ -1,6 +1,9 @@
-//! The real [`Runtime`]: one background thread for the whole process, whatever executor callers use.
+//! The real [`Runtime`]. Each [`System`] has a background thread of its own, whatever executor its callers use.
+//!
+//! Nothing here is shared by the whole process. A forked child has none of its parent's threads, so it must be able to
+//! start a runtime that owes nothing to the parent's.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::task::Poll;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -14,33 +17,41 @@ const YIELD_BELOW: Duration = Duration::from_micros(100);
 /// Such a thread still gets a quarter of a core that it shares with another.
 const LOW_PRIORITY_NICENESS: i32 = 5;
 
-/// The operating system.
+/// The operating system. Its thread ends, and its remaining tasks are dropped, when it is dropped itself.
 #[derive(Debug)]
 pub struct System {
     handle: Handle,
+    background: Arc<Background>,
     started: Instant,
     token: Token,
+}
+
+/// Owns the tokio runtime.
+#[derive(Debug)]
+struct Background(Option<tokio::runtime::Runtime>);
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        // The last owner is often one of the runtime's own tasks, which must not wait for its thread to end.
+        if let Some(runtime) = self.0.take() {
+            runtime.shutdown_background();
+        }
+    }
 }
 
 impl System {
     /// A runtime whose connections prove `token`.
     pub fn start(token: Token) -> Result<Arc<Self>> {
-        static BACKGROUND: OnceLock<std::io::Result<tokio::runtime::Runtime>> = OnceLock::new();
-        let background = BACKGROUND.get_or_init(|| {
-            tokio::runtime::Builder::new_multi_thread()
-                .worker_threads(1)
-                .thread_name("farleaf")
-                .enable_all()
-                .build()
-        });
-        match background {
-            Ok(background) => {
-                Ok(Arc::new(Self { handle: background.handle().clone(), started: Instant::now(), token }))
-            }
-            Err(error) => {
-                Err(ErrorKind::Setup.because(format_args!("cannot start a background thread: {error}")))
-            }
-        }
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .thread_name("farleaf")
+            .enable_all()
+            .build()
+            .map_err(|error| {
+                ErrorKind::Setup.because(format_args!("cannot start a background thread: {error}"))
+            })?;
+        let (handle, background) = (runtime.handle().clone(), Arc::new(Background(Some(runtime))));
+        Ok(Arc::new(Self { handle, background, started: Instant::now(), token }))
     }
 
     /// The tokio runtime behind this one, for listeners and signals.
@@ -73,7 +84,12 @@ impl Runtime for System {
     fn sleep(&self, duration: Duration) -> BoxFuture<()> {
         if duration >= YIELD_BELOW {
             let _inside = self.handle.enter();
-            return Box::pin(tokio::time::sleep(duration));
+            // A tokio timer panics if it outlives its runtime, so it keeps that alive.
+            let (timer, background) = (tokio::time::sleep(duration), self.background.clone());
+            return Box::pin(async move {
+                timer.await;
+                drop(background);
+            });
         }
         let mut end = None;
         Box::pin(std::future::poll_fn(move |context| {
@@ -123,5 +139,47 @@ impl Runtime for System {
     fn connect(&self, address: &str) -> BoxFuture<Result<Channel>> {
         let connecting = self.handle.spawn(net::connect(address.to_owned(), self.token.clone()));
         Box::pin(async { connecting.await.map_err(|error| ErrorKind::Unavailable.because(error))? })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+
+    const PATIENCE: Duration = Duration::from_secs(60);
+
+    #[test]
+    fn a_blocked_system_does_not_hold_up_another() {
+        let [blocked, other] = [(); 2].map(|()| System::start(Token::default()).unwrap());
+        let ((release, released), (report, reports)) = (mpsc::channel::<()>(), mpsc::channel());
+        let report_start = report.clone();
+        blocked.spawn_boxed(Box::pin(async move {
+            report_start.send("blocking").unwrap();
+            let _ = released.recv();
+        }));
+        assert_eq!(reports.recv_timeout(PATIENCE), Ok("blocking"));
+        other.spawn_boxed(Box::pin(async move { report.send("ran").unwrap() }));
+        assert_eq!(reports.recv_timeout(PATIENCE), Ok("ran"));
+        drop(release);
+    }
+
+    #[test]
+    fn a_system_that_its_own_task_drops_last_shuts_down() {
+        let system = System::start(Token::default()).unwrap();
+        let ((held, is_held), (go, wait)) = (mpsc::channel::<()>(), tokio::sync::oneshot::channel());
+        system.spawn_boxed(Box::pin(async move {
+            std::future::pending::<()>().await;
+            drop(held);
+        }));
+        let last_owner = system.clone();
+        system.spawn_boxed(Box::pin(async move {
+            wait.await.unwrap();
+            drop(last_owner);
+        }));
+        drop(system);
+        go.send(()).unwrap();
+        assert_eq!(is_held.recv_timeout(PATIENCE), Err(mpsc::RecvTimeoutError::Disconnected));
     }
 }

@@ -50,7 +50,7 @@ pub struct DemoArgs {
 impl DemoArgs {
     pub fn run(self) -> Outcome {
         self.log.start(LevelFilter::WARN);
-        let stop = Stop::on_signals(&*System::start(Token::default())?)?;
+        let stop = Stop::on_signals(&System::start(Token::default())?)?;
         let folder = tempfile::Builder::new().prefix("farleaf-demo-").tempdir().map_err(|error| {
             Failure::other(format_args!("cannot make a temporary folder: {error}; set TMPDIR to another"))
         })?;

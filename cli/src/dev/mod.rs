@@ -52,7 +52,7 @@ pub(crate) struct DevArgs {
 impl DevArgs {
     pub(crate) fn run(self) -> Outcome {
         self.log.start(LevelFilter::INFO);
-        let stop = Stop::on_signals(&*System::start(Token::default())?)?;
+        let stop = Stop::on_signals(&System::start(Token::default())?)?;
         let supervisor = Supervisor::start(Plan {
             dir: self.dir,
             settings: self.settings.settings(self.memservers),

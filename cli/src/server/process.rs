@@ -1,6 +1,7 @@
 //! What a server asks of the operating system: signals, limits and a sure end.
 
 use std::io::Read;
+use std::sync::Arc;
 use std::time::Duration;
 
 use farleaf_common::{ErrorKind, Result, System};
@@ -12,11 +13,15 @@ use tokio::sync::watch;
 const ORPHAN_GRACE: Duration = Duration::from_secs(1);
 
 /// Whether the process has been told to stop.
-pub struct Stop(watch::Sender<bool>);
+pub struct Stop {
+    asked: watch::Sender<bool>,
+    /// Runs the tasks that wait for the signals.
+    _system: Arc<System>,
+}
 
 impl Stop {
     /// Takes over SIGTERM, SIGINT and SIGXFSZ.
-    pub fn on_signals(system: &System) -> Result<Self> {
+    pub fn on_signals(system: &Arc<System>) -> Result<Self> {
         let (stop, _inside) = (watch::Sender::new(false), system.handle().enter());
         let catch = |kind| {
             signal(kind)
@@ -31,12 +36,12 @@ impl Stop {
                 stop.send_replace(true);
             });
         }
-        Ok(Self(stop))
+        Ok(Self { asked: stop, _system: system.clone() })
     }
 
     /// Stops, too, when standard input ends. A supervisor holds the other end, which closes however it dies.
     pub fn with_supervisor(&self) {
-        let stop = self.0.clone();
+        let stop = self.asked.clone();
         std::thread::spawn(move || {
             let _ = std::io::stdin().read_to_end(&mut Vec::new());
             stop.send_replace(true);
@@ -47,7 +52,7 @@ impl Stop {
 
     /// Waits until it has.
     pub async fn asked(&self) {
-        let _ = self.0.subscribe().wait_for(|&asked| asked).await;
+        let _ = self.asked.subscribe().wait_for(|&asked| asked).await;
     }
 }
 
