@@ -6,18 +6,30 @@ use std::sync::Arc;
 use async_recursion::async_recursion as boxed;
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Deadline, ErrorKind, Result};
-use farleaf_layout::{Form, Stored, StoredBuf};
+use farleaf_layout::{Stored, StoredBuf};
 use futures_util::future::{join_all, try_join_all};
 
 use super::Scan;
-use super::client::Connection;
 use super::reserved_tags::{self, Allowed};
-use crate::op::{Call, Op, persist};
-use crate::tree::{Condition, Verdict};
-use crate::{Attributes, Deferred, Item, KeyRange, Meter, Observed, Operation, Summary, Version};
+use crate::btree::{Condition, OwnedTree, Tree, Verdict};
+use crate::client::ClientState;
+use crate::key_range::KeyRange;
+use crate::kv::{Attributes, Item, Observed, Store};
+use crate::metrics::{Meter, Operation};
+use crate::remote::{Deferred, Request};
 
 /// How many operations of a batch are in flight at once.
 const BATCH_IN_FLIGHT: usize = 64;
+
+/// What all the handles of one client share. It closes the client when the last of them is dropped.
+pub(super) struct Connection(pub ClientState);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let client = self.0.clone();
+        self.0.cluster.runtime.spawn(async move { drop(client.close().await) });
+    }
+}
 
 /// An ordered map from byte strings to byte strings. Cheap to clone, and to share between threads.
 ///
@@ -25,11 +37,11 @@ const BATCH_IN_FLIGHT: usize = 64;
 /// background.
 #[derive(Clone)]
 pub struct Bucket {
-    pub(super) connection: Arc<Connection>,
+    connection: Arc<Connection>,
     pub(super) tree: TreeRef,
     meter: Option<Arc<Meter>>,
     deferred: Option<Arc<Deferred>>,
-    is_never_dropped: bool,
+    is_never_cancelled: bool,
 }
 
 impl fmt::Debug for Bucket {
@@ -40,26 +52,46 @@ impl fmt::Debug for Bucket {
 
 impl Bucket {
     pub(super) fn new(connection: Arc<Connection>, tree: TreeRef) -> Self {
-        Self { connection, tree, meter: None, deferred: None, is_never_dropped: false }
+        Self { connection, tree, meter: None, deferred: None, is_never_cancelled: false }
     }
 
-    pub(super) fn sibling(&self, tree: TreeRef) -> Self {
+    /// A handle like this one, for another tree.
+    pub(super) fn with_tree(&self, tree: TreeRef) -> Self {
         Self { tree, ..self.clone() }
     }
 
     #[inline]
+    pub(super) fn client(&self) -> &ClientState {
+        &self.connection.0
+    }
+
+    /// The deadline of a new call. The caller keeps it, and lends it to [`Self::request`] or [`Self::store`].
+    #[inline]
     pub(super) fn deadline(&self) -> Deadline {
-        Deadline::new(self.connection.cluster.options.timeout)
+        Deadline::new(self.client().cluster.options.timeout)
     }
 
     #[inline]
-    pub(super) fn op<'a>(&'a self, deadline: &'a Deadline) -> Op<'a> {
+    pub(super) fn request<'a>(&'a self, deadline: &'a Deadline) -> Request<'a> {
         let (meter, deferred) = (self.meter.as_ref(), self.deferred.as_deref());
-        Op { cluster: &self.connection.cluster, tree: self.tree, deadline, meter, deferred }
+        Request { cluster: &self.client().cluster, deadline, meter, deferred }
     }
 
-    pub(super) fn call(&self) -> Call {
-        Call::new(&self.connection.cluster, self.tree, self.meter.as_ref())
+    /// This bucket's keys and values, for one call.
+    #[inline]
+    pub(super) fn store<'a>(&'a self, deadline: &'a Deadline) -> Store<'a> {
+        self.store_of(self.tree, deadline)
+    }
+
+    /// The keys and values of any tree, for one call through this handle.
+    #[inline]
+    pub(super) fn store_of<'a>(&'a self, tree: TreeRef, deadline: &'a Deadline) -> Store<'a> {
+        Store::new(Tree::new(self.request(deadline), &self.client().trees, tree))
+    }
+
+    /// This bucket's tree, for a call that may have to finish in the background.
+    pub(super) fn owned_tree(&self) -> OwnedTree {
+        self.client().owned_tree(self.tree, self.meter.as_ref())
     }
 
     /// A handle whose operations add what they cost to `meter`.
@@ -73,52 +105,30 @@ impl Bucket {
     /// unknown outcome.
     #[must_use]
     pub fn never_cancelled(&self) -> Self {
-        Self { is_never_dropped: true, ..self.clone() }
+        Self { is_never_cancelled: true, ..self.clone() }
     }
 
-    /// A handle whose reads, and whose writes if it is [`Self::never_cancelled`], take effect as usual but do not
-    /// wait for the disk. A crash can undo what they return, so tell nobody until [`Self::await_deferred`] succeeds.
+    /// A handle that notes in `deferred` the waits for a disk that its reads would do, and its writes too if it is
+    /// [`Self::never_cancelled`].
     #[must_use]
     pub(super) fn deferring(&self, deferred: Arc<Deferred>) -> Self {
         Self { deferred: Some(deferred), ..self.clone() }
-    }
-
-    /// Does all the waiting that was put off. If that fails, any of those results may be untrue.
-    #[boxed]
-    pub(super) async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
-        let (deadline, waits) = (self.deadline(), deferred.take());
-        let op = self.op(&deadline);
-        let waiting: Vec<_> =
-            waits.iter().map(|(session, stamp)| op.await_durable(session, *stamp)).collect();
-        try_join_all(waiting).await.map(drop).map_err(|error| ErrorKind::OutcomeUnknown.because(error))
-    }
-
-    /// Waits until no crash can undo what was read at `version`, even in `buffered` mode. It fails with
-    /// `Conflict` if one may have already.
-    #[boxed]
-    pub(super) async fn await_durable(&self, version: Version) -> Result<()> {
-        let deadline = self.deadline();
-        let op = self.op(&deadline);
-        persist!(op, version.await_durable(op).await)
     }
 
     /// The value of `key`.
     pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Vec<u8>>> {
         let mut value = Vec::new();
         let attributes = self.get_into(key.as_ref(), &mut value).await?;
-        attributes.map(|attributes| attributes.expect_bytes(key.as_ref()).map(|()| value)).transpose()
+        attributes.map(|attributes| attributes.ensure_string(key.as_ref()).map(|()| value)).transpose()
     }
 
     /// Replaces the contents of `value` with the value of `key`. With a warm cache this does not allocate.
     pub async fn get_into(&self, key: impl AsRef<[u8]>, value: &mut Vec<u8>) -> Result<Option<Attributes>> {
         let deadline = self.deadline();
-        let op = self.op(&deadline);
-        let (key, begun) = (key.as_ref(), op.begin(Operation::Get));
-        if let Some(attributes) = op.get_warm(key, value).await {
-            begun.end_many(1, 0);
-            return Ok(Some(attributes));
-        }
-        Ok(begun.end(op.get(key, value).await)?.0)
+        let store = self.store(&deadline);
+        let running = store.tree.request.begin(Operation::Get);
+        let found = running.end(store.get(key.as_ref(), value, |_| Ok(())).await)?;
+        Ok(found.expect("nothing was refused"))
     }
 
     /// The values of `keys`, in their order. Each is read on its own: use a snapshot to read them as of one moment.
@@ -135,23 +145,19 @@ impl Bucket {
         mut found: impl FnMut(usize, &[u8]),
     ) -> Result<()> {
         let deadline = self.deadline();
-        let op = self.op(&deadline);
+        let store = self.store(&deadline);
         let keys: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
-        keys.iter().try_for_each(|key| op.check_key(key))?;
+        keys.iter().try_for_each(|key| store.check_key(key))?;
         for (chunk, keys) in keys.chunks(BATCH_IN_FLIGHT).enumerate() {
             let (first, mut is_done) = (chunk * BATCH_IN_FLIGHT, [false; BATCH_IN_FLIGHT]);
-            let begun = op.begin(Operation::Get);
-            let warm = op.lookup_warm(keys, |index, session, entry| {
-                if !is_done[index]
-                    && entry.stored.form == Form::PLAIN
-                    && op.is_safe_to_tell(session, entry.stamp)
-                {
-                    found(first + index, entry.stored.bytes);
-                    is_done[index] = true;
+            let running = store.tree.request.begin(Operation::Get);
+            let cached = store.get_many_cached(keys, |index, value| {
+                if !std::mem::replace(&mut is_done[index], true) {
+                    found(first + index, value);
                 }
             });
-            warm.await;
-            begun.end_many(is_done.iter().filter(|&&is_done| is_done).count() as u64, 0);
+            cached.await;
+            running.end_many(is_done.iter().filter(|&&is_done| is_done).count() as u64, 0);
             let rest: Vec<_> = (0..keys.len()).filter(|&index| !is_done[index]).collect();
             let gets: Vec<_> = rest.iter().map(|&index| self.get(keys[index])).collect();
             for (index, value) in rest.into_iter().zip(try_join_all(gets).await?) {
@@ -161,46 +167,33 @@ impl Bucket {
         Ok(())
     }
 
-    /// A hint that `keys` are about to be used one by one. On `shm` it lets their cache misses overlap.
-    pub(super) fn expect_reads(&self, keys: &[&[u8]]) {
-        self.op(&self.deadline()).expect_reads(keys);
-    }
-
     /// What `key` holds, in a form that [`Self::replace`] can depend on.
     pub async fn observe(&self, key: impl AsRef<[u8]>) -> Result<Observed> {
         let deadline = self.deadline();
-        let op = self.op(&deadline);
-        op.begin(Operation::Get).end(op.observe(key.as_ref()).await)
+        let store = self.store(&deadline);
+        store.tree.request.begin(Operation::Get).end(store.observe(key.as_ref()).await)
     }
 
-    /// Like [`Self::observe`], with the value's length in place of its bytes.
-    pub(super) async fn summarize(&self, key: impl AsRef<[u8]>) -> Result<Observed<Summary>> {
-        let deadline = self.deadline();
-        let op = self.op(&deadline);
-        op.begin(Operation::Get).end(op.summarize(key.as_ref()).await)
-    }
-
-    /// Changes the deadline of `key`, if it holds just the value that was observed. Returns whether it did.
-    /// A large value is not written again.
+    /// Changes the deadline of `key`, if it still holds the value that was observed. Returns whether it did.
     pub(super) async fn set_deadline<T>(
         &self,
-        key: impl AsRef<[u8]>,
+        key: &[u8],
         observed: &Observed<T>,
         expires_ms: Option<u64>,
     ) -> Result<bool> {
-        let (Some(_), Some(old)) = (&observed.item, observed.stored.clone()) else { return Ok(false) };
-        let (key, deadline, call) = (key.as_ref().to_vec(), self.deadline(), self.call());
-        let op = self.op(&deadline);
-        let verdict = match self.is_never_dropped {
-            true => op.set_deadline(&key, &old, expires_ms).await?,
-            false => op.finish(async move { call.op().set_deadline(&key, &old, expires_ms).await }).await?,
-        };
-        Ok(matches!(verdict, Verdict::Applied { .. }))
+        let (Some(_), Some(old)) = (&observed.item, &observed.stored) else { return Ok(false) };
+        let deadline = self.deadline();
+        if self.is_never_cancelled {
+            return Ok(self.store(&deadline).set_deadline(key, old, expires_ms).await?.is_applied());
+        }
+        let (owned, key, old) = (self.owned_tree(), key.to_vec(), old.clone());
+        let setting = async move { Store::new(owned.tree()).set_deadline(&key, &old, expires_ms).await };
+        Ok(self.request(&deadline).run_to_completion(setting).await?.is_applied())
     }
 
     /// Stores `value` under `key`.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.store(key.as_ref(), &Condition::Settled, Some(&Item::plain(value.as_ref()))).await.map(drop)
+        self.write(key.as_ref(), &Condition::NoIntent, Some(&Item::plain(value.as_ref()))).await.map(drop)
     }
 
     /// Stores a value with a type or a deadline. See [`Attributes::tag`] for what the reserved tags accept.
@@ -212,7 +205,7 @@ impl Bucket {
     }
 
     pub(super) async fn put_unchecked(&self, key: &[u8], item: Item<&[u8]>) -> Result<()> {
-        self.store(key, &Condition::Settled, Some(&item)).await.map(drop)
+        self.write(key, &Condition::NoIntent, Some(&item)).await.map(drop)
     }
 
     /// Stores the head of a large collection over itself, which can change only its deadline. Returns false if
@@ -235,7 +228,7 @@ impl Bucket {
             if self.replace_unchecked(key, &current, Some(head)).await? {
                 return Ok(true);
             }
-            self.op(&deadline).pause(&"other writers of the same key").await?;
+            self.request(&deadline).pause(&"other writers of the same key").await?;
         }
     }
 
@@ -245,9 +238,10 @@ impl Bucket {
         let mut pairs: Vec<(&[u8], &[u8])> =
             pairs.iter().rev().map(|(key, value)| (key.as_ref(), value.as_ref())).collect();
         pairs.iter().try_for_each(|&(key, value)| {
-            self.op(&self.deadline()).check_write(key, Some(Item::plain(value)))
+            self.store(&self.deadline()).check_write(key, Some(Item::plain(value)))
         })?;
-        // In key order, neighbours share a leaf's lock.
+        // In key order, neighbours share a leaf's lock. The sort is stable and the list reversed, so of two equal keys
+        // the later is kept.
         pairs.sort_by_key(|&(key, _)| key);
         pairs.dedup_by_key(|&mut (key, _)| key);
         for (chunk, pairs) in pairs.chunks(BATCH_IN_FLIGHT).enumerate() {
@@ -274,7 +268,7 @@ impl Bucket {
     /// Deletes `key`. Returns whether it existed.
     pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<bool> {
         Ok(matches!(
-            self.store(key.as_ref(), &Condition::Settled, None).await?,
+            self.write(key.as_ref(), &Condition::NoIntent, None).await?,
             Verdict::Applied { replaced: true }
         ))
     }
@@ -288,7 +282,7 @@ impl Bucket {
         new: Option<&[u8]>,
     ) -> Result<Result<(), Option<Vec<u8>>>> {
         match self.swap(key.as_ref(), expected, new).await? {
-            Err(Some(found)) => found.attributes.expect_bytes(key.as_ref()).map(|()| Err(Some(found.value))),
+            Err(Some(found)) => found.attributes.ensure_string(key.as_ref()).map(|()| Err(Some(found.value))),
             swapped => Ok(swapped.map_err(|_| None)),
         }
     }
@@ -300,18 +294,18 @@ impl Bucket {
         new: Option<&[u8]>,
     ) -> Result<Result<(), Option<Item>>> {
         let (new, deadline) = (new.map(Item::plain), self.deadline());
-        let op = self.op(&deadline);
-        op.check_write(key, new)?;
-        // Most values are plain and inline, and then this guess is right and saves a read.
-        let inline = expected.filter(|&bytes| op.is_inline(Item::plain(bytes)));
+        let store = self.store(&deadline);
+        store.check_write(key, new)?;
+        // Most values are small and have no attributes. Assuming so lets the swap be tried without reading first.
+        let inline = expected.filter(|&bytes| store.fits_in_leaf(bytes));
         if inline == expected {
             let guess = Condition::Exactly(inline.map(Stored::plain));
-            if let Verdict::Applied { .. } = self.store(key, &guess, new.as_ref()).await? {
+            if let Verdict::Applied { .. } = self.write(key, &guess, new.as_ref()).await? {
                 return Ok(Ok(()));
             }
         }
         loop {
-            let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
+            let observed = store.tree.request.begin(Operation::Get).end(store.observe(key).await)?;
             let is_collection = observed.item.as_ref().is_some_and(|item| item.attributes.is_collection());
             if is_collection || observed.item.as_ref().map(|item| &*item.value) != expected {
                 return Ok(Err(observed.item));
@@ -319,7 +313,7 @@ impl Bucket {
             if self.replace(key, &observed, new).await? {
                 return Ok(Ok(()));
             }
-            op.pause(&"other writers of the same key").await?;
+            store.tree.request.pause(&"other writers of the same key").await?;
         }
     }
 
@@ -349,9 +343,10 @@ impl Bucket {
         item: Option<Item<&[u8]>>,
     ) -> Result<bool> {
         let stored = observed.stored.as_ref().map(StoredBuf::get);
-        let condition =
-            stored.filter(|_| observed.item.is_some()).map_or(Condition::Exactly(stored), Condition::Live);
-        Ok(matches!(self.store(key, &condition, item.as_ref()).await?, Verdict::Applied { .. }))
+        let condition = stored
+            .filter(|_| observed.item.is_some())
+            .map_or(Condition::Exactly(stored), Condition::Unexpired);
+        Ok(self.write(key, &condition, item.as_ref()).await?.is_applied())
     }
 
     /// Replaces the value of `key` with what `change` makes of it, atomically, and returns that. `None` is an
@@ -362,10 +357,10 @@ impl Bucket {
         mut change: impl FnMut(Option<&[u8]>) -> Option<V>,
     ) -> Result<Option<V>> {
         let (key, deadline) = (key.as_ref(), self.deadline());
-        let op = self.op(&deadline);
+        let store = self.store(&deadline);
         loop {
-            let observed = op.begin(Operation::Get).end(op.observe(key).await)?;
-            observed.item.iter().try_for_each(|item| item.attributes.expect_bytes(key))?;
+            let observed = store.tree.request.begin(Operation::Get).end(store.observe(key).await)?;
+            observed.item.iter().try_for_each(|item| item.attributes.ensure_string(key))?;
             let new = change(observed.item.as_ref().map(|item| &*item.value));
             let attributes = observed.item.as_ref().map(|item| item.attributes).unwrap_or_default();
             if self
@@ -374,7 +369,7 @@ impl Bucket {
             {
                 return Ok(new);
             }
-            op.pause(&"other writers of the same key").await?;
+            store.tree.request.pause(&"other writers of the same key").await?;
         }
     }
 
@@ -388,35 +383,38 @@ impl Bucket {
         self.range(KeyRange::prefix(prefix))
     }
 
-    async fn store(
+    /// Every write of one key comes through here, on its way to [`Store::write`].
+    async fn write(
         &self,
         key: &[u8],
         condition: &Condition<Stored<'_>>,
         item: Option<&Item<&[u8]>>,
     ) -> Result<Verdict> {
         let deadline = self.deadline();
-        let op = self.op(&deadline);
-        let begun = op.begin(if item.is_some() { Operation::Put } else { Operation::Delete });
-        if self.is_never_dropped {
-            return begun.end(op.store(key, condition, item).await);
+        let store = self.store(&deadline);
+        let running =
+            store.tree.request.begin(if item.is_some() { Operation::Put } else { Operation::Delete });
+        if self.is_never_cancelled {
+            return running.end(store.write(key, condition, item).await);
         }
-        begun.end(self.store_to_the_end(op, key, *condition, item.copied()).await)
+        running.end(write_to_completion(store, key, *condition, item.copied()).await)
     }
+}
 
-    #[boxed]
-    async fn store_to_the_end<'c>(
-        &self,
-        op: Op<'c>,
-        key: &[u8],
-        condition: Condition<Stored<'c>>,
-        item: Option<Item<&'c [u8]>>,
-    ) -> Result<Verdict> {
-        op.check_write(key, item)?;
-        let (call, key, condition, item) =
-            (self.call(), key.to_vec(), condition.to_buf(), item.map(Item::to_vec));
-        let storing = op.finish(async move {
-            call.op().store(&key, &condition.get(), item.as_ref().map(Item::as_ref).as_ref()).await
-        });
-        storing.await
-    }
+/// Copies the arguments, so that the write can finish in the background if its caller drops it.
+#[boxed]
+async fn write_to_completion<'c>(
+    store: Store<'c>,
+    key: &'c [u8],
+    condition: Condition<Stored<'c>>,
+    item: Option<Item<&'c [u8]>>,
+) -> Result<Verdict> {
+    // An oversized value is refused before it is copied.
+    store.check_write(key, item)?;
+    let (owned, key, condition, item) =
+        (store.tree.fork(), key.to_vec(), condition.to_buf(), item.map(Item::to_vec));
+    let writing = store.tree.request.run_to_completion(async move {
+        Store::new(owned.tree()).write(&key, &condition.get(), item.as_ref().map(Item::as_ref).as_ref()).await
+    });
+    writing.await
 }

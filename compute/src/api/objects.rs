@@ -3,10 +3,10 @@
 use std::fmt;
 use std::ops::{Deref, DerefMut};
 
-use farleaf_common::Result;
+use farleaf_common::{Deadline, Result};
 
 use super::Bucket;
-use crate::objects::{Contents, Draft};
+use crate::objects::{Contents, ObjectBuffer, ObjectClient};
 
 /// The cluster's objects: values of up to 1 GiB under keys of up to 1,024 bytes, which are written once and
 /// have no order. Cheap to clone, and to share between threads.
@@ -25,6 +25,10 @@ impl Objects {
         Self(bucket.clone())
     }
 
+    fn client<'a>(&'a self, deadline: &'a Deadline) -> ObjectClient<'a> {
+        ObjectClient::new(self.0.request(deadline), &self.0.client().objects)
+    }
+
     /// Stores `bytes` under `key`, unless the key has an object already. True if this call stored it.
     pub async fn store(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<bool> {
         Ok(self.store_many(&[(key.as_ref(), bytes.as_ref())]).await?[0])
@@ -33,14 +37,14 @@ impl Objects {
     /// Like [`Self::store`] for each pair, with one wait for the disks for each 1,024 of them.
     pub async fn store_many(&self, objects: &[(impl AsRef<[u8]>, impl AsRef<[u8]>)]) -> Result<Vec<bool>> {
         let objects: Vec<_> = objects.iter().map(|(key, bytes)| (key.as_ref(), bytes.as_ref())).collect();
-        self.0.op(&self.0.deadline()).store_objects(&objects).await
+        self.client(&self.0.deadline()).store(&objects).await
     }
 
     /// A buffer of `len` bytes to fill and then [store](Buffer::store). On `shm` it is the object's own
     /// memory, and starts with whatever was there before.
     pub async fn alloc(&self, len: usize) -> Result<Buffer> {
-        let draft = self.0.op(&self.0.deadline()).draft_object(len).await?;
-        Ok(Buffer { draft, objects: self.clone() })
+        let buffer = self.client(&self.0.deadline()).allocate_buffer(len).await?;
+        Ok(Buffer { buffer, objects: self.clone() })
     }
 
     /// The object of `key`.
@@ -50,7 +54,7 @@ impl Objects {
 
     /// The objects of `keys`, in their order.
     pub async fn retrieve_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<Option<View>>> {
-        let found = self.0.op(&self.0.deadline()).retrieve_objects(&slices(keys)).await?;
+        let found = self.client(&self.0.deadline()).retrieve(&slices(keys)).await?;
         let view = |contents| View { contents, _objects: self.clone() };
         Ok(found.into_iter().map(|contents| contents.map(view)).collect())
     }
@@ -62,7 +66,7 @@ impl Objects {
 
     /// Whether each of `keys` has an object.
     pub async fn exists_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<bool>> {
-        self.0.op(&self.0.deadline()).objects_exist(&slices(keys)).await
+        self.client(&self.0.deadline()).exist(&slices(keys)).await
     }
 
     /// Deletes the object of `key`, and says whether there was one. Its memory is reused once no view shows it.
@@ -72,7 +76,7 @@ impl Objects {
 
     /// Like [`Self::delete`] for each of `keys`.
     pub async fn delete_many(&self, keys: &[impl AsRef<[u8]>]) -> Result<Vec<bool>> {
-        self.0.op(&self.0.deadline()).delete_objects(&slices(keys)).await
+        self.client(&self.0.deadline()).delete(&slices(keys)).await
     }
 }
 
@@ -112,15 +116,15 @@ impl fmt::Debug for View {
 
 /// Bytes to fill and then store as an object; see [`Objects::alloc`]. Dropping it frees them.
 pub struct Buffer {
-    draft: Draft,
+    buffer: ObjectBuffer,
     objects: Objects,
 }
 
 impl Buffer {
     /// Like [`Objects::store`], with these bytes.
     pub async fn store(self, key: impl AsRef<[u8]>) -> Result<bool> {
-        let Self { draft, objects: Objects(bucket) } = self;
-        bucket.op(&bucket.deadline()).store_draft(key.as_ref(), draft).await
+        let Self { buffer, objects } = self;
+        objects.client(&objects.0.deadline()).store_buffer(key.as_ref(), buffer).await
     }
 }
 
@@ -128,13 +132,13 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.draft
+        &self.buffer
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.draft
+        &mut self.buffer
     }
 }
 

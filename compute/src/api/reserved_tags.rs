@@ -14,7 +14,7 @@ use std::collections::HashSet;
 
 use farleaf_common::{Error, ErrorKind, Result};
 
-use crate::{Attributes, Item};
+use crate::kv::{Attributes, Item};
 
 /// The first field of a collection's value, which says what form the rest has.
 const SMALL_FORM: u32 = 0;

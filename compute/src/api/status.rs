@@ -41,7 +41,7 @@ pub struct ServerStatus {
     pub figures: Result<ServerFigures>,
 }
 
-/// What a memory server says of itself.
+/// A memory server's own figures.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerFigures {
@@ -116,7 +116,7 @@ impl ServerFigures {
         self.used_bytes
     }
 
-    /// Copies, so that the wire's message can change without breaking users.
+    /// The fields are copied one by one, so that the message on the wire can change without breaking users.
     fn of(status: Status, known: ServerStatistics) -> Self {
         let ServerStatistics { object_regions, object_bytes, reserved_bytes, deleted_bytes, pins, .. } =
             known;

@@ -1,11 +1,13 @@
-//! The memory that cached directories live in: equal blocks in one mapping, read without a lock.
+//! The memory of the cached directories: blocks of equal size in one mapping, which are read without a lock.
 //!
-//! A large cache is far beyond the CPU's own, so a lookup is to cost one miss, on a huge page. A reader may
-//! race a writer or the block's reuse. It then sees a mix of true slots, which is as good as a stale directory.
-//! Writers that race leave no worse.
+//! A large cache is far larger than the CPU's, so the aim is for a lookup to cost one CPU cache miss and, with huge
+//! pages, no TLB miss. A reader may race a writer, or the reuse of a block. It then sees a mix of slots that were each
+//! once true, which is no worse than a stale directory. The same holds for what two racing writers leave.
+//!
+//! A directory that needs several blocks is a chain of them. Each block is:
 //!
 //! ```text
-//! 0 tag | 8 its header's size | 16 the next block | 24 used | 32 slots, then blanks
+//! 0 tag | 8 size of the leaf's header | 16 next block | 24 used flag, for eviction | 32 slots, then zeros
 //! ```
 
 use std::sync::Arc;
@@ -24,11 +26,12 @@ const SLOTS_PER_BLOCK: usize = (BLOCK_BYTES - SLOTS_AT) / SLOT_BYTES;
 const CHAIN_MAX: usize = SLOTS_MAX.div_ceil(SLOTS_PER_BLOCK);
 const BYTES_MAX: usize = 64 << 30;
 
-/// Block 0 is never lent, and stands for none.
+/// The pool of blocks. Block 0 is never allocated, and stands for none.
 pub struct Blocks {
     memory: Memory,
-    /// The last block that was ever lent, and those that have come back.
+    /// The highest block that was ever allocated, and those that have been freed since.
     free: Mutex<(u32, Vec<u32>)>,
+    /// How much of the mapping, from its start, has been moved to huge pages.
     huge_bytes: AtomicU64,
 }
 
@@ -37,14 +40,14 @@ fn offset_of(block: u32) -> u64 {
     u64::from(block) * BLOCK_BYTES as u64
 }
 
-/// Says whose block it is, and which of its chain.
+/// Identifies a block's leaf, by its generation, and the block's index in its chain. A reader checks it to detect reuse.
 #[inline]
 fn tag(generation: u64, index: usize) -> u64 {
     generation ^ (index as u64) << 1
 }
 
 impl Blocks {
-    /// Only what is used takes up memory.
+    /// Maps the whole budget. Only the pages that are used take up memory.
     pub fn new(budget_bytes: usize) -> Result<Self, FabricError> {
         let bytes = budget_bytes.min(BYTES_MAX).next_multiple_of(BLOCK_BYTES) + (1 + CHAIN_MAX) * BLOCK_BYTES;
         Ok(Self {
@@ -54,33 +57,33 @@ impl Blocks {
         })
     }
 
-    fn lend(&self) -> Option<u32> {
-        let (last, returned) = &mut *self.free.lock();
-        returned.pop().or_else(|| {
+    fn allocate(&self) -> Option<u32> {
+        let (last, freed) = &mut *self.free.lock();
+        freed.pop().or_else(|| {
             *last = Some(*last + 1).filter(|&block| offset_of(block) < self.memory.len())?;
             Some(*last)
         })
     }
 
-    /// The memory that has been touched, and how much of it no chain has now.
-    pub fn touched_and_idle_bytes(&self) -> (usize, usize) {
-        let (last, returned) = &*self.free.lock();
-        (offset_of(*last) as usize, returned.len() * BLOCK_BYTES)
+    /// The memory that has been touched, and how much of it is in free blocks.
+    pub fn touched_and_free_bytes(&self) -> (usize, usize) {
+        let (last, freed) = &*self.free.lock();
+        (offset_of(*last) as usize, freed.len() * BLOCK_BYTES)
     }
 
-    /// Gives the system back all from `bytes` on. No chain may have a block there.
+    /// Returns all the memory from `bytes` on to the system. No chain may have a block there.
     pub fn truncate(&self, bytes: usize) {
-        let (last, returned) = &mut *self.free.lock();
+        let (last, freed) = &mut *self.free.lock();
         *last = (bytes / BLOCK_BYTES).saturating_sub(1) as u32;
-        returned.retain(|block| block <= last);
+        freed.retain(|block| block <= last);
         self.huge_bytes.fetch_min(bytes as u64, Relaxed);
         self.memory.discard(bytes as u64, self.memory.len() as usize - bytes);
     }
 
-    /// A job that moves what has been lent since the last one to huge pages. It copies, and so may block.
-    pub fn tidying(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
-        let lent_bytes = offset_of(self.free.lock().0);
-        let end = lent_bytes - lent_bytes % Memory::HUGE_PAGE_BYTES as u64;
+    /// A job that moves newly used memory to huge pages, if there is any. The kernel copies it, so the job blocks.
+    pub fn huge_page_job(self: &Arc<Self>) -> Option<impl FnOnce() + Send + use<>> {
+        let allocated_bytes = offset_of(self.free.lock().0);
+        let end = allocated_bytes - allocated_bytes % Memory::HUGE_PAGE_BYTES as u64;
         let (start, this) = (self.huge_bytes.fetch_max(end, Relaxed), self.clone());
         (start < end).then_some(move || this.memory.use_huge_pages(start, (end - start) as usize))
     }
@@ -90,14 +93,14 @@ impl Blocks {
         self.memory.prefetch(offset_of(block), BLOCK_BYTES);
     }
 
-    /// Shows `look` the slots of the chain that starts at `block`, blanks included, and returns the header's
-    /// size. `None` unless the chain is that of this generation.
+    /// Calls `visit` with the slots of each block of the chain that starts at `first`, trailing zeros included, and
+    /// returns the size of the leaf's header. `None` unless the chain belongs to the leaf of this generation.
     #[inline(always)]
     pub fn read(
         &self,
         first: u32,
         generation: u64,
-        mut look: impl FnMut(&[[u8; SLOT_BYTES]]),
+        mut visit: impl FnMut(&[[u8; SLOT_BYTES]]),
     ) -> Option<usize> {
         let (mut block, mut bytes) = (first, [0; BLOCK_BYTES]);
         for index in 0..CHAIN_MAX {
@@ -108,7 +111,7 @@ impl Blocks {
             if word_at(&bytes, USED_AT as usize) == 0 {
                 self.memory.store(offset_of(block) + USED_AT, 1);
             }
-            look(bytes[SLOTS_AT..].as_chunks().0);
+            visit(bytes[SLOTS_AT..].as_chunks().0);
             block = word_at(&bytes, 16) as u32;
             if block == 0 {
                 return Some(word_at(&bytes, 8) as usize);
@@ -133,7 +136,7 @@ impl Blocks {
         Some((found, header_bytes))
     }
 
-    /// Replaces a directory, if `block` is its whole chain and is enough. False if not.
+    /// Replaces a directory in place. False unless `block` is its whole chain, and has room for `slots`.
     #[inline]
     pub fn overwrite(
         &self,
@@ -145,8 +148,8 @@ impl Blocks {
         let word = |at| self.memory.load(offset_of(block) + at);
         let fits = slots.len() <= SLOTS_PER_BLOCK && word(0) == tag(generation, 0) && word(16) == 0;
         if fits {
-            // The tag is left alone, in case the block has just been returned.
-            self.memory.write(offset_of(block) + 8, &image([0, header_bytes as u64, 0], slots)[8..]);
+            // The tag is left alone, in case the block has just been freed.
+            self.memory.write(offset_of(block) + 8, &encode_block([0, header_bytes as u64, 0], slots)[8..]);
         }
         fits
     }
@@ -154,7 +157,7 @@ impl Blocks {
 
 /// A block with as many of `slots` as it holds.
 #[inline]
-fn image([tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>) -> [u8; BLOCK_BYTES] {
+fn encode_block([tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>) -> [u8; BLOCK_BYTES] {
     let mut bytes = [0; BLOCK_BYTES];
     let (head, rest) = bytes.split_at_mut(SLOTS_AT);
     head.copy_from_slice([tag, header_bytes, next, 1].map(u64::to_le_bytes).as_flattened());
@@ -162,15 +165,15 @@ fn image([tag, header_bytes, next]: [u64; 3], slots: impl Iterator<Item = Slot>)
     bytes
 }
 
-/// The blocks of one directory. They go back when it is dropped.
+/// The blocks of one directory. They are freed when it is dropped.
 pub struct Chain {
-    home: Arc<Blocks>,
+    pool: Arc<Blocks>,
     blocks: SmallVec<[u32; 4]>,
 }
 
 impl Chain {
-    pub fn new(home: Arc<Blocks>) -> Self {
-        Self { home, blocks: SmallVec::new() }
+    pub fn new(pool: Arc<Blocks>) -> Self {
+        Self { pool, blocks: SmallVec::new() }
     }
 
     pub fn first(&self) -> u32 {
@@ -193,7 +196,7 @@ impl Chain {
     /// False if there are not enough blocks.
     pub fn grow_to_fit(&mut self, entries: usize) -> bool {
         while !self.fits(entries) {
-            let Some(block) = self.home.lend() else { return false };
+            let Some(block) = self.pool.allocate() else { return false };
             self.blocks.push(block);
         }
         true
@@ -202,20 +205,20 @@ impl Chain {
     pub fn write(&self, generation: u64, header_bytes: usize, mut slots: impl Iterator<Item = Slot>) {
         for (index, &block) in self.blocks.iter().enumerate() {
             let next = self.blocks.get(index + 1).copied().unwrap_or(0);
-            let bytes = image([tag(generation, index), header_bytes as u64, next.into()], &mut slots);
-            self.home.memory.write(offset_of(block), &bytes);
+            let bytes = encode_block([tag(generation, index), header_bytes as u64, next.into()], &mut slots);
+            self.pool.memory.write(offset_of(block), &bytes);
         }
     }
 
     /// Whether it has been read since the last call.
-    pub fn take_use(&self) -> bool {
-        self.home.memory.compare_swap(offset_of(self.first()) + USED_AT, 1, 0) == 1
+    pub fn take_used_flag(&self) -> bool {
+        self.pool.memory.compare_swap(offset_of(self.first()) + USED_AT, 1, 0) == 1
     }
 }
 
 impl Drop for Chain {
     fn drop(&mut self) {
-        self.blocks.iter().for_each(|&block| self.home.memory.store(offset_of(block), 0));
-        self.home.free.lock().1.extend(&self.blocks);
+        self.blocks.iter().for_each(|&block| self.pool.memory.store(offset_of(block), 0));
+        self.pool.free.lock().1.extend(&self.blocks);
     }
 }

@@ -1,4 +1,4 @@
-//! The directories of leaves, as they once were.
+//! The cached directories of leaves. Their bytes are in [`Blocks`], and a sharded map says which blocks each leaf has.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -9,29 +9,30 @@ use farleaf_layout::{Address, Bookmark, Candidates, Header, NodeRef, Slot, mix};
 use parking_lot::Mutex;
 
 use super::blocks::{Blocks, Chain};
-use super::clock::{Clock, Evictable};
+use super::clock::{ClockMap, Evictable};
 
 const SHARDS: usize = 16;
-/// How far over the budget idle blocks may take the memory that is held.
+/// How far over the budget free blocks may take the memory that is held.
 const SLACK_BYTES: usize = 2 * Memory::HUGE_PAGE_BYTES;
 
 pub struct Directories {
     blocks: Arc<Blocks>,
-    shards: [CachePadded<Mutex<Clock<Chain>>>; SHARDS],
+    shards: [CachePadded<Mutex<ClockMap<Chain>>>; SHARDS],
     shard_budget_bytes: AtomicUsize,
 }
 
+/// How full a leaf was when its directory was cached.
 #[derive(PartialEq, Eq)]
-pub struct Fill {
+pub struct Occupancy {
     pub entries: usize,
     pub header_bytes: usize,
     /// Where the lowest entry starts, or 0 if none is known.
-    pub floor: usize,
+    pub lowest_entry: usize,
 }
 
 impl Evictable for Chain {
-    fn take_use(&self) -> bool {
-        Chain::take_use(self)
+    fn take_used_flag(&self) -> bool {
+        Chain::take_used_flag(self)
     }
 }
 
@@ -55,14 +56,14 @@ impl Directories {
         }
     }
 
-    /// Gives memory back once inner nodes have taken over the budget for it.
+    /// Returns memory to the system after the budget has shrunk, as it does when more inner nodes are cached.
     pub fn trim(&self) {
         let excess = |bytes: usize| {
-            let (touched, idle) = self.blocks.touched_and_idle_bytes();
-            (touched, (bytes + idle).saturating_sub(self.shard_budget_bytes.load(Relaxed) * SHARDS))
+            let (touched, free) = self.blocks.touched_and_free_bytes();
+            (touched, (bytes + free).saturating_sub(self.shard_budget_bytes.load(Relaxed) * SHARDS))
         };
         if excess(self.bytes()).1 > SLACK_BYTES {
-            // Blocks are lent and returned only under these locks.
+            // Blocks are allocated and freed only under these locks, so none is while all are held.
             let mut shards = self.shards.each_ref().map(|shard| shard.lock());
             let (touched, excess) = excess(shards.iter().map(|shard| shard.bytes()).sum());
             let end = touched.saturating_sub(excess) / Memory::HUGE_PAGE_BYTES * Memory::HUGE_PAGE_BYTES;
@@ -71,12 +72,12 @@ impl Directories {
         }
     }
 
-    /// See [`Blocks::tidying`].
-    pub fn tidying(&self) -> Option<impl FnOnce() + Send + use<>> {
-        self.blocks.tidying()
+    /// See [`Blocks::huge_page_job`].
+    pub fn huge_page_job(&self) -> Option<impl FnOnce() + Send + use<>> {
+        self.blocks.huge_page_job()
     }
 
-    fn shard(&self, address: Address) -> &Mutex<Clock<Chain>> {
+    fn shard(&self, address: Address) -> &Mutex<ClockMap<Chain>> {
         &self.shards[mix(address.word()) as usize % SHARDS]
     }
 
@@ -84,31 +85,31 @@ impl Directories {
         self.shard(leaf.address).lock().get(leaf.address).map(Chain::first)
     }
 
-    /// How full a leaf was.
-    pub fn fill(&self, leaf: NodeRef, bookmark: &Bookmark) -> Option<Fill> {
-        let look = || {
+    /// `None` if the directory is not cached.
+    pub fn occupancy(&self, leaf: NodeRef, bookmark: &Bookmark) -> Option<Occupancy> {
+        let read = || {
             let (mut entries, mut lowest) = (0, Slot::default().to_bytes());
             let header_bytes = self.blocks.read(bookmark.get(), leaf.generation, |slots| {
                 let count = slots.iter().filter(|&&bytes| bytes != Slot::default().to_bytes()).count();
                 (entries, lowest) = (entries + count, slots[..count].last().copied().unwrap_or(lowest));
             })?;
-            Some(Fill { entries, header_bytes, floor: Slot::from_bytes(lowest).offset() })
+            Some(Occupancy { entries, header_bytes, lowest_entry: Slot::from_bytes(lowest).offset() })
         };
-        look().or_else(|| {
+        read().or_else(|| {
             bookmark.set(self.first_block(leaf)?);
-            look()
+            read()
         })
     }
 
-    /// Shows `look` each slot, and returns the header's size.
+    /// Calls `visit` with each slot, and returns the size of the leaf's header. `None` if it is not cached.
     #[inline]
-    pub fn read(&self, leaf: NodeRef, mut look: impl FnMut(Slot)) -> Option<usize> {
+    pub fn for_each_slot(&self, leaf: NodeRef, mut visit: impl FnMut(Slot)) -> Option<usize> {
         self.blocks.read(self.first_block(leaf)?, leaf.generation, |slots| {
             slots
                 .iter()
                 .map(|&bytes| Slot::from_bytes(bytes))
                 .take_while(|&slot| slot != Slot::default())
-                .for_each(&mut look);
+                .for_each(&mut visit);
         })
     }
 
@@ -142,16 +143,16 @@ impl Directories {
         self.blocks.search(bookmark.get(), leaf.generation, fingerprint)
     }
 
-    /// Keeps the directory of a leaf's header that was just read.
-    pub fn note(&self, header: &Header<'_>) {
+    /// Caches the directory in a header that has just been read, if it is a leaf's.
+    pub fn update_from(&self, header: &Header<'_>) {
         if header.shape.height == 0 {
-            self.keep(header.node, header.bytes(), header.slots());
+            self.insert(header.node, header.bytes(), header.slots());
         }
     }
 
-    /// Like [`Self::keep`], with no lock and no search if the directory is still in `block`.
+    /// Like [`Self::insert`], with no lock and no search if the directory is still in `block`.
     #[inline]
-    pub fn keep_in(
+    pub fn insert_in_block(
         &self,
         block: u32,
         leaf: NodeRef,
@@ -159,11 +160,11 @@ impl Directories {
         slots: impl ExactSizeIterator<Item = Slot> + Clone,
     ) {
         if !self.blocks.overwrite(block, leaf.generation, header_bytes, slots.clone()) {
-            self.keep(leaf, header_bytes, slots);
+            self.insert(leaf, header_bytes, slots);
         }
     }
 
-    pub fn keep(&self, leaf: NodeRef, header_bytes: usize, slots: impl ExactSizeIterator<Item = Slot>) {
+    pub fn insert(&self, leaf: NodeRef, header_bytes: usize, slots: impl ExactSizeIterator<Item = Slot>) {
         let mut shard = self.shard(leaf.address).lock();
         if let Some(chain) = shard.get(leaf.address).filter(|chain| chain.fits(slots.len())) {
             return chain.write(leaf.generation, header_bytes, slots);
@@ -177,7 +178,7 @@ impl Directories {
         }
     }
 
-    pub fn forget(&self, address: Address) {
+    pub fn remove(&self, address: Address) {
         self.shard(address).lock().remove(address);
     }
 }
@@ -203,17 +204,18 @@ mod tests {
     fn memory_follows_a_budget_that_falls_and_what_is_left_is_right() {
         let directories = Directories::new(32 * MIB).unwrap();
         let fill = || {
-            (0..200_000).for_each(|number| directories.keep(leaf(number), 128, [slot(number)].into_iter()))
+            (0..200_000).for_each(|number| directories.insert(leaf(number), 128, [slot(number)].into_iter()))
         };
-        let touched = || directories.blocks.touched_and_idle_bytes().0;
+        let touched = || directories.blocks.touched_and_free_bytes().0;
         fill();
         assert!(touched() > 20 * MIB);
         directories.set_budget(8 * MIB);
         directories.trim();
         fill();
         assert!(touched() <= 8 * MIB && directories.bytes() > 7 * MIB);
-        let is_kept =
-            |&number: &u32| directories.read(leaf(number), |kept| assert_eq!(kept, slot(number))).is_some();
+        let is_kept = |&number: &u32| {
+            directories.for_each_slot(leaf(number), |kept| assert_eq!(kept, slot(number))).is_some()
+        };
         assert!((0..200_000).filter(is_kept).count() > 20_000);
     }
 }

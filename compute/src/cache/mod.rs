@@ -1,7 +1,14 @@
-//! The bounded cache of inner nodes and leaf directories.
+//! The client's bounded cache of inner nodes and leaf directories. It does no I/O.
 //!
-//! All of it is hints. Fences, generations and checksums expose whatever is stale, so nothing here is
-//! ever invalidated for the sake of correctness. Inner nodes come first; directories get what is left.
+//! A leaf's *directory* is the list of its slots, each of which has a key's fingerprint and the position of its entry.
+//! With the inner nodes and the directory cached, a client can go straight to a key's entry.
+//!
+//! Everything here is only a hint. Fence keys, generations and checksums expose whatever is stale, so nothing ever has
+//! to be invalidated for the sake of correctness. Inner nodes have first call on the budget, and directories get the
+//! rest.
+//!
+//! A lookup in a large cache is dominated by CPU cache misses. To avoid those of a hash table, each child pointer of a
+//! cached node has a [`Bookmark`], which remembers where the child was last found in this cache.
 
 mod blocks;
 mod clock;
@@ -15,22 +22,23 @@ use farleaf_fabric::prefetch_value;
 use farleaf_layout::{Address, Bookmark, Candidates, Header, Inner, NodeRef, Slot, Target};
 use smallvec::SmallVec;
 
-use self::clock::{Clock, Evictable};
+use self::clock::{ClockMap, Evictable};
 use self::directories::Directories;
-pub use self::directories::Fill;
+pub use self::directories::Occupancy;
 
 const ROOT_BOOKMARKS: usize = 32;
 
 /// The slots that may hold some keys.
 pub type Slots = SmallVec<[Slot; 4]>;
 
-/// Where a key's entry is, by the cache's word.
+/// Where the cache says that a key's entry is.
 #[derive(Clone, Copy)]
-pub struct Aim {
+pub struct CachedLocation {
     pub leaf: NodeRef,
+    /// The slots that have the key's fingerprint.
     pub slots: Candidates,
     pub header_bytes: usize,
-    /// Where the directory is kept.
+    /// The block of the cache that has the leaf's directory.
     pub block: u32,
 }
 
@@ -38,36 +46,36 @@ impl Evictable for Inner {}
 
 pub struct Cache {
     budget_bytes: usize,
-    parents: ShardedLock<Clock<Inner>>,
-    roots: [Bookmark; ROOT_BOOKMARKS],
+    nodes: ShardedLock<ClockMap<Inner>>,
+    root_bookmarks: [Bookmark; ROOT_BOOKMARKS],
     pub directories: Directories,
 }
 
-/// The inner nodes, locked for reading.
-pub struct Routes<'a> {
-    parents: ShardedLockReadGuard<'a, Clock<Inner>>,
+/// The cached inner nodes, locked for reading.
+pub struct InnerNodes<'a> {
+    nodes: ShardedLockReadGuard<'a, ClockMap<Inner>>,
     cache: &'a Cache,
 }
 
-/// A leaf whose directory is on its way into the CPU's cache.
+/// A leaf that the cached inner nodes lead to. Its directory is being prefetched.
 #[derive(Clone, Copy)]
-pub struct Lead<'a> {
+pub struct CachedLeaf<'a> {
     pub leaf: NodeRef,
     bookmark: &'a Bookmark,
 }
 
-impl Routes<'_> {
+impl InnerNodes<'_> {
     #[inline(always)]
     fn get(&self, node: NodeRef, bookmark: &Bookmark) -> Option<&Inner> {
-        let found = self.parents.get_bookmarked(node.address, bookmark);
+        let found = self.nodes.get_bookmarked(node.address, bookmark);
         found.inspect(|&inner| prefetch_value(inner)).filter(|inner| inner.node == node)
     }
 
-    /// The node just above `height` that cached nodes alone lead to, or the root if that is no higher.
+    /// Descends through cached nodes to the one just above `height`. A root that is no higher is returned itself.
     #[inline(always)]
     fn descend(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<&Inner> {
         let mut inner =
-            self.get(root, &self.cache.roots[(root.generation >> 32) as usize % ROOT_BOOKMARKS])?;
+            self.get(root, &self.cache.root_bookmarks[(root.generation >> 32) as usize % ROOT_BOOKMARKS])?;
         while inner.height > height + 1 {
             let index = inner.find_with_prefetch(target, prefetch_value)?;
             inner = self
@@ -77,26 +85,32 @@ impl Routes<'_> {
         Some(inner)
     }
 
-    /// The parent of leaves that cached nodes alone lead to, if it is cached itself.
+    /// The cached node at height 1 on the path to `target`.
     #[inline]
-    pub fn parent_of(&self, root: NodeRef, target: Target<'_>) -> Option<&Inner> {
+    pub fn parent_of_leaf(&self, root: NodeRef, target: Target<'_>) -> Option<&Inner> {
         self.descend(root, 0, target).filter(|inner| inner.height == 1)
     }
 
-    /// The first half of finding a key. Doing it for many keys before the second lets their misses overlap.
+    /// The first half of locating a key. Doing it for many keys before the second half, [`Self::locate`], lets their
+    /// CPU cache misses overlap.
     #[inline(always)]
-    pub fn lead(&self, root: NodeRef, key: &[u8]) -> Option<Lead<'_>> {
+    pub fn find_leaf(&self, root: NodeRef, key: &[u8]) -> Option<CachedLeaf<'_>> {
         let inner = self.descend(root, 0, Target::Key(key))?;
         let index =
             if inner.height == 0 { 0 } else { inner.find_with_prefetch(Target::Key(key), prefetch_value)? };
         self.cache.directories.prefetch(inner.bookmark(index));
-        Some(Lead { leaf: inner.child(index), bookmark: inner.bookmark(index) })
+        Some(CachedLeaf { leaf: inner.child(index), bookmark: inner.bookmark(index) })
     }
 
+    /// Searches the leaf's directory for a fingerprint. `None` if it is not cached, or has too many matches.
     #[inline(always)]
-    pub fn aim(&self, Lead { leaf, bookmark }: Lead<'_>, fingerprint: u16) -> Option<Aim> {
+    pub fn locate(
+        &self,
+        CachedLeaf { leaf, bookmark }: CachedLeaf<'_>,
+        fingerprint: u16,
+    ) -> Option<CachedLocation> {
         let (slots, header_bytes) = self.cache.directories.search(leaf, bookmark, fingerprint)?;
-        Some(Aim { leaf, slots, header_bytes, block: bookmark.get() })
+        Some(CachedLocation { leaf, slots, header_bytes, block: bookmark.get() })
     }
 }
 
@@ -104,26 +118,31 @@ impl Cache {
     pub fn new(budget_bytes: usize) -> Result<Self> {
         let directories = Directories::new(budget_bytes)
             .map_err(|error| ErrorKind::Setup.because(format_args!("the cache: {error}")))?;
-        Ok(Self { budget_bytes, parents: ShardedLock::default(), roots: Default::default(), directories })
+        Ok(Self {
+            budget_bytes,
+            nodes: ShardedLock::default(),
+            root_bookmarks: Default::default(),
+            directories,
+        })
     }
 
     pub fn bytes(&self) -> usize {
-        self.routes().parents.bytes() + self.directories.bytes()
+        self.inner_nodes().nodes.bytes() + self.directories.bytes()
     }
 
     #[inline]
-    pub fn routes(&self) -> Routes<'_> {
-        Routes { parents: self.parents.read().unwrap_or_else(PoisonError::into_inner), cache: self }
+    pub fn inner_nodes(&self) -> InnerNodes<'_> {
+        InnerNodes { nodes: self.nodes.read().unwrap_or_else(PoisonError::into_inner), cache: self }
     }
 
-    fn parents_mut(&self) -> ShardedLockWriteGuard<'_, Clock<Inner>> {
-        self.parents.write().unwrap_or_else(PoisonError::into_inner)
+    fn nodes_mut(&self) -> ShardedLockWriteGuard<'_, ClockMap<Inner>> {
+        self.nodes.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// The node at `height` that cached nodes alone lead to, and the address of the last of them.
+    /// The node at `height` that the cached nodes lead to, and the address of the cached node that named it.
     pub fn route(&self, root: NodeRef, height: u8, target: Target<'_>) -> Option<(NodeRef, Address)> {
-        let routes = self.routes();
-        let inner = routes.descend(root, height, target)?;
+        let inner_nodes = self.inner_nodes();
+        let inner = inner_nodes.descend(root, height, target)?;
         if inner.height <= height {
             return (inner.height == height).then_some((root, root.address));
         }
@@ -131,16 +150,17 @@ impl Cache {
     }
 
     pub fn inner(&self, node: NodeRef) -> Option<Inner> {
-        self.routes().parents.get(node.address).filter(|inner| inner.node == node).cloned()
+        self.inner_nodes().nodes.get(node.address).filter(|inner| inner.node == node).cloned()
     }
 
-    pub fn keep_inner(&self, inner: Inner) {
-        let (heap_bytes, mut parents) = (inner.heap_bytes(), self.parents_mut());
-        parents.insert(inner.node.address, inner, heap_bytes, self.budget_bytes);
-        self.directories.set_budget(self.budget_bytes - parents.bytes());
+    pub fn insert_inner(&self, inner: Inner) {
+        let (heap_bytes, mut nodes) = (inner.heap_bytes(), self.nodes_mut());
+        nodes.insert(inner.node.address, inner, heap_bytes, self.budget_bytes);
+        self.directories.set_budget(self.budget_bytes - nodes.bytes());
     }
 
-    /// Follows this client's own write of a child into the node of `header`, which saves reading it again.
+    /// Applies this client's own insert of a child to the cached copy of the parent, which saves reading it again.
+    /// `header` is the parent's from before the insert.
     pub fn add_child(&self, header: &Header<'_>, separator: &[u8], child: NodeRef) {
         let is_current = |inner: &Inner| {
             inner.height == header.shape.height
@@ -148,24 +168,24 @@ impl Cache {
                 && inner.shape().covers(Target::Key(separator))
         };
         match self.inner(header.node).filter(is_current).and_then(|old| old.with_child(separator, child)) {
-            Some(inner) => self.keep_inner(inner),
-            None => self.forget_inner(header.node.address),
+            Some(inner) => self.insert_inner(inner),
+            None => self.remove_inner(header.node.address),
         }
     }
 
-    pub fn forget_inner(&self, address: Address) {
-        self.parents_mut().remove(address);
+    pub fn remove_inner(&self, address: Address) {
+        self.nodes_mut().remove(address);
     }
 
-    /// Forgets all about a node that is gone.
-    pub fn forget(&self, address: Address) {
-        self.forget_inner(address);
-        self.directories.forget(address);
+    /// Removes whatever is cached for an address.
+    pub fn remove(&self, address: Address) {
+        self.remove_inner(address);
+        self.directories.remove(address);
     }
 }
 
 #[inline]
-pub fn has_one_of(slot: Slot, fingerprints: &[u16]) -> bool {
+pub fn has_any_fingerprint(slot: Slot, fingerprints: &[u16]) -> bool {
     if let [only] = *fingerprints {
         slot.fingerprint() == only
     } else {
@@ -175,6 +195,6 @@ pub fn has_one_of(slot: Slot, fingerprints: &[u16]) -> bool {
 
 /// The slots whose fingerprint is one of `fingerprints`.
 #[inline]
-pub fn matching(slots: impl Iterator<Item = Slot>, fingerprints: &[u16]) -> Slots {
-    slots.filter(|&slot| has_one_of(slot, fingerprints)).collect()
+pub fn slots_matching(slots: impl Iterator<Item = Slot>, fingerprints: &[u16]) -> Slots {
+    slots.filter(|&slot| has_any_fingerprint(slot, fingerprints)).collect()
 }

@@ -1,16 +1,18 @@
-//! Objects: write-once values that the coordinator names, and whose bytes never pass through it.
+//! Objects: large, write-once values. The coordinator maps their keys to locations, and their bytes never pass
+//! through it.
 //!
-//! A store takes space that the coordinator has reserved for this client, writes it one-sided, waits until
-//! it is durable, and only then registers the key, so nobody sees a part of an object. A retrieve has the
-//! coordinator pin the object, and reads it through the very session that has the pin.
+//! To store one, the client takes space that the coordinator has reserved for it, writes the bytes with one-sided
+//! verbs, waits until they are durable, and only then registers the key. So nobody sees part of an object. To retrieve
+//! one, it has the coordinator *pin* the object, which keeps its memory from being reused, and reads it through the
+//! session that holds the pin.
 //!
-//! Nothing here needs to run to its end. What a dropped or unanswered request may have left at the
-//! coordinator is put right by the next settlement.
+//! Any call here may be cancelled at any point. Whatever a cancelled or unanswered request may have left at the
+//! coordinator is put right afterwards; see [`reconcile`].
 
 mod read;
-mod settle;
+mod reconcile;
+mod session;
 mod space;
-mod tenancy;
 mod write;
 
 use std::ops::Range;
@@ -20,9 +22,23 @@ use farleaf_common::{Error, ErrorKind, Result};
 use farleaf_layout::{KEY_BYTES_MAX, REGION_BYTES};
 
 pub use self::read::Contents;
-pub use self::settle::keep_settled;
-pub use self::tenancy::Tenancies;
-pub use self::write::Draft;
+pub use self::reconcile::reconcile_forever;
+pub use self::session::ObjectState;
+pub use self::write::ObjectBuffer;
+use crate::remote::Request;
+
+/// The cluster's objects, as seen by one request.
+#[derive(Clone, Copy)]
+pub struct ObjectClient<'a> {
+    request: Request<'a>,
+    state: &'a ObjectState,
+}
+
+impl<'a> ObjectClient<'a> {
+    pub fn new(request: Request<'a>, state: &'a ObjectState) -> Self {
+        Self { request, state }
+    }
+}
 
 /// How many keys one request takes.
 const KEYS_PER_REQUEST: usize = 1024;
@@ -49,7 +65,7 @@ fn to_vecs(keys: &[&[u8]]) -> Vec<Vec<u8>> {
     keys.iter().map(|key| key.to_vec()).collect()
 }
 
-/// The error of a batch, given what its earlier requests did.
+/// The error for a batch that failed part-way. If its earlier requests `changed` anything, the outcome is unknown.
 fn partly_done(changed: &[bool], error: Error) -> Error {
     if !changed.contains(&true) {
         return error;
@@ -58,7 +74,7 @@ fn partly_done(changed: &[bool], error: Error) -> Error {
         .because(format_args!("only the first {} keys are sure to be done: {error}", changed.len()))
 }
 
-/// Cuts `len` bytes at `offset` at the edges of regions, which no verb crosses.
+/// Divides `len` bytes at `offset` at the boundaries of regions, since no verb may cross one.
 fn by_region(offset: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
     let mut done = 0;
     std::iter::from_fn(move || {

@@ -1,294 +1,235 @@
-//! Committing: one plain write if a leaf has all the keys, and otherwise intents and a decision.
+//! The two ways to commit: one atomic write if a leaf has all the keys, and otherwise intents and a decision.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use async_recursion::async_recursion as boxed;
 use farleaf_common::{Error, ErrorKind, Result};
 use farleaf_layout::{Intent, Patch, StoredBuf, TransactionId};
-use futures_util::future::{join, join_all, try_join_all};
+use futures_util::future::{join, join_all};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::reads::Reads;
-use super::status::Spare;
-use super::{Key, Status, Writes, conflict, intent};
-use crate::Item;
-use crate::op::{Call, Op, persist};
-use crate::tree::{Change, Condition, Effect, Era, Outcome, Verdict};
-use crate::value::Encoded;
+use super::cleanup::{await_all_durable, clean_up};
+use super::read_set::{KeyRead, ReadSet};
+use super::{TreeKey, WRITES_IN_FLIGHT, WriteSet, conflict};
+use crate::btree::{Change, Condition, Effect, Outcome, OwnedTree, ServerEpoch, Tree, Verdict, Write};
+use crate::intents::{self, Status, StatusTable};
+use crate::kv::{Encoded, Item, Store};
+use crate::remote::retry;
 
-const WRITES_IN_FLIGHT: usize = 64;
-/// A commit waits for this many other transactions at one key. It aborts those that come after them.
+/// A commit waits for this many other transactions at one key, and aborts any that come after them. Otherwise it
+/// could starve: those that lose to its other intents keep retrying, and keep getting to this key first.
 const RIVALS_AWAITED: u32 = 2;
 
-/// A transaction before it commits.
-pub struct Draft {
-    pub call: Call,
-    pub reads: Reads,
-    pub writes: Writes,
-    spare: Option<Spare>,
+/// Every intent that may have been written, with its key.
+type PlacedIntents = Mutex<Vec<(TreeKey, StoredBuf)>>;
+
+/// One attempt to commit a transaction that has writes.
+pub struct Committer<'a> {
+    /// Any tree, for its request. Each key names its own.
+    pub tree: Tree<'a>,
+    pub reads: &'a ReadSet,
+    pub writes: &'a WriteSet,
 }
 
-/// Every intent that may have been written.
-type Placed = Mutex<Vec<(Key, StoredBuf)>>;
-
-impl Drop for Draft {
-    fn drop(&mut self) {
-        if let Some(spare) = self.spare.take() {
-            self.call.op().cluster.spares.keep(spare);
-        }
-    }
-}
-
-impl Draft {
-    pub fn new(call: Call) -> Self {
-        let spare = Some(call.op().spare());
-        Self { call, reads: Reads::default(), writes: Writes::new(), spare }
-    }
-
-    #[boxed]
-    pub async fn commit(mut self) -> Result<()> {
-        let call = self.call.op().fork();
-        let op = call.op();
-        if self.writes.is_empty() {
-            return self.reads.validate(op, &self.writes, None).await;
-        }
-        if persist!(op, self.commit_in_one_leaf(op).await)? {
-            return Ok(());
-        }
-        let id = op.claim_spare(self.spare.take().unwrap_or_else(|| op.spare())).await?;
-        let (placed, prepared) = (Placed::default(), Notify::new());
-        let preparing = async {
-            let outcome = self.prepare(op, id, &placed).await;
-            prepared.notify_one();
-            outcome
-        };
-        let (era, status) = join(preparing, show_life(op.fork(), id, &prepared)).await;
-        let decided = match (era, status.clone()) {
-            (Ok(era), Ok(pending)) => decide(op, id, pending, era).await,
-            (Err(error), _) | (_, Err(error)) => Err(error.harmless()),
-        };
-        // Otherwise the caller's next transaction could give way to this one.
-        if let (Err(ErrorKind::Conflict), Ok(pending)) = (decided.as_ref().map_err(Error::kind), status) {
-            let _ = op.fork_for(op.grace() / 4).op().swap_status(id, Some(pending), None).await;
-        }
-        // Its cost is not the caller's, who does not wait for it.
-        op.spawn(clean_up(Call::new(op.cluster, op.tree, None), id, placed.into_inner()));
-        decided
-    }
-
-    /// False, with nothing done, if the keys do not all fit in one leaf.
-    async fn commit_in_one_leaf(&self, op: Op<'_>) -> Result<bool> {
+impl Committer<'_> {
+    /// Commits as one write, whose conditions are the reads. False, with nothing done, unless one leaf has all the
+    /// keys and room for all the values.
+    pub async fn commit_in_one_leaf(&self) -> Result<bool> {
+        // A key can be both read and written, so this many are enough to tell whether there are too many.
         let keys: BTreeSet<_> =
             self.reads.keys.keys().chain(self.writes.keys()).take(2 * Patch::EDITS_MAX + 1).collect();
-        let (Some((tree, first)), Some((last_tree, last))) = (keys.first(), keys.last()) else {
+        let (Some((first_tree, first)), Some((last_tree, last))) = (keys.first(), keys.last()) else {
             return Ok(false);
         };
-        let op = op.on(*tree);
+        let tree = self.tree.other(*first_tree);
         let is_small = keys.len() <= Patch::EDITS_MAX
-            && self.writes.values().flatten().all(|item| op.is_inline(item.as_ref()));
+            && self.writes.values().flatten().all(|item| Store::new(tree).fits_in_leaf(&item.value));
         if !is_small
-            || tree != last_tree
+            || first_tree != last_tree
             || !self.reads.ranges.is_empty()
-            || op.cached_leaf(first) != op.cached_leaf(last)
+            || tree.cached_leaf(first) != tree.cached_leaf(last)
         {
             return Ok(false);
         }
-        let mut encoded = Vec::new();
+        let mut values = Vec::new();
         for &key in &keys {
-            encoded.push(encode(op, &key.1, self.writes.get(key).and_then(Option::as_ref)).await?);
+            values.push(encode(tree, &key.1, self.writes.get(key).and_then(Option::as_ref)).await?);
         }
         let mut changes = Vec::new();
-        for (&key, encoded) in keys.iter().zip(&encoded) {
-            let read = self.reads.keys.get(key).map(|(stored, _)| stored.as_ref().map(StoredBuf::get));
-            let effect = if self.writes.contains_key(key) {
-                Effect::Store(encoded.as_ref().map(Encoded::stored))
-            } else {
-                Effect::Keep
-            };
-            let must_be_live = self.writes.contains_key(key) && self.reads.write_deadline(key).is_some();
-            let condition = match read {
-                Some(Some(stored)) if must_be_live => Condition::Live(stored),
+        for (&key, value) in keys.iter().zip(&values) {
+            let must_be_unexpired =
+                self.writes.contains_key(key) && self.reads.deadlines.write_before_ms(key).is_some();
+            let condition = match self.reads.keys.get(key).map(KeyRead::stored) {
+                Some(Some(stored)) if must_be_unexpired => Condition::Unexpired(stored),
                 Some(stored) => Condition::Exactly(stored),
-                None => Condition::Settled,
+                None => Condition::NoIntent,
+            };
+            let effect = match self.writes.contains_key(key) {
+                true => Effect::Store(value.as_ref().map(Encoded::stored)),
+                false => Effect::Keep,
             };
             changes.push(Change { key: &key.1, condition, effect });
         }
         loop {
-            let Some((verdicts, outcome)) = op.write_atomically(&changes).await? else { return Ok(false) };
-            match verdicts.iter().zip(&changes).find(|(verdict, _)| matches!(verdict, Verdict::Refused(_))) {
-                None => return op.acknowledge(&outcome).await.map(|()| true),
-                Some((Verdict::Refused(Some(found)), change)) if found.get().form.is_intent() => {
-                    op.resolve(change.key, found.get()).await?
+            let outcome = tree.apply(&Write::Atomic(&changes)).await?;
+            match &outcome.verdict {
+                Verdict::Applied { .. } => {
+                    return tree.request.acknowledge(&outcome.session, outcome.stamp).await.map(|()| true);
                 }
-                Some(_) => return Err(conflict("a key that it read has changed or expired")),
+                Verdict::Skipped => return Ok(false),
+                Verdict::Refused(Some(found)) if found.get().form.is_intent() => {
+                    intents::resolve(&tree, changes[outcome.change_index].key, found.get()).await?
+                }
+                Verdict::Refused(_) => return Err(conflict("a key that it read has changed or expired")),
             }
         }
     }
 
-    /// Places the intents and validates the reads. Returns the era in which the decision must fall, if any.
+    /// Commits in two phases. `id` must have a pending status record.
+    pub async fn commit_with_intents(&self, id: TransactionId) -> Result<()> {
+        let (placed, is_prepared) = (PlacedIntents::default(), Notify::new());
+        let preparing = async {
+            let outcome = self.prepare(id, &placed).await;
+            is_prepared.notify_one();
+            outcome
+        };
+        let (epoch, status) = join(preparing, send_heartbeats(self.tree.fork(), id, &is_prepared)).await;
+        let decided = match (epoch, status.clone()) {
+            (Ok(epoch), Ok(pending)) => self.decide(id, pending, epoch).await,
+            // Nothing has been decided, so whatever became of an intent, the transaction did not happen.
+            (Err(error), _) | (_, Err(error)) => Err(error.harmless()),
+        };
+        // After a conflict the caller retries at once. Aborting now keeps that retry from yielding to this attempt.
+        if let (Err(ErrorKind::Conflict), Ok(pending)) = (decided.as_ref().map_err(Error::kind), status) {
+            let brief = self.tree.fork_for(self.statuses().liveness_timeout() / 4);
+            let _ = StatusTable::of(&brief.tree()).swap(id, Some(pending), None).await;
+        }
+        self.tree.request.spawn(clean_up(self.tree.fork_unmetered(), id, placed.into_inner()));
+        decided
+    }
+
+    fn statuses(&self) -> StatusTable<'_> {
+        StatusTable::of(&self.tree)
+    }
+
+    /// The first phase: places the intents, waits until they are durable, and validates the reads.
     ///
-    /// A key that was only read can be overwritten once it is validated, and that write comes after this
-    /// transaction. A snapshot between that write and the decision would have the later without the earlier.
-    async fn prepare(&self, op: Op<'_>, id: TransactionId, placed: &Placed) -> Result<Option<Era>> {
+    /// If there were reads to validate, it returns the snapshot epoch in which the decision must be made. A key that
+    /// was only read can be overwritten as soon as it is validated, and that write is ordered after this transaction.
+    /// A snapshot opened between that write and the decision would hold the later of the two without the earlier.
+    async fn prepare(&self, id: TransactionId, placed: &PlacedIntents) -> Result<Option<ServerEpoch>> {
         let mut outcomes = Vec::with_capacity(self.writes.len());
-        for writes in Vec::from_iter(&self.writes).chunks(WRITES_IN_FLIGHT) {
-            let placing: Vec<_> = writes
-                .iter()
-                .map(|&(key, item)| self.place(op.on(key.0), id, key, item.as_ref(), placed))
-                .collect();
-            // A write is never dropped half-way, so all of them end before any error counts.
-            for outcome in join_all(placing).await {
+        for writes in Vec::from_iter(self.writes).chunks(WRITES_IN_FLIGHT) {
+            let placing = writes.iter().map(|&(key, item)| self.place_intent(id, key, item.as_ref(), placed));
+            // A write must not be dropped half-way, so all of them end before any error is returned.
+            for outcome in join_all(placing.collect::<Vec<_>>()).await {
                 outcomes.push(outcome?);
             }
-            op.deadline.renew();
+            self.tree.request.deadline.renew();
         }
-        await_all_durable(op, &outcomes).await?;
-        let expires_ms = self.writes.keys().filter_map(|key| self.reads.write_deadline(key)).min();
-        let has_only_intents =
+        await_all_durable(&self.tree.request, &outcomes).await?;
+        let expires_ms = self.writes.keys().filter_map(|key| self.reads.deadlines.write_before_ms(key)).min();
+        let has_read_only_what_it_writes =
             self.reads.ranges.is_empty() && self.reads.keys.keys().all(|key| self.writes.contains_key(key));
-        if has_only_intents && expires_ms.is_none() {
+        if has_read_only_what_it_writes && expires_ms.is_none() {
             return Ok(None);
         }
-        let era = op.on_statuses().era_of(&id.0).await?;
+        let epoch = self.statuses().server_epoch(id).await?;
         // If the written keys are live now, no reader has seen one expire, and from here on readers meet the intents
-        // and wait. A later snapshot would not wait, and could see one expire, so the era matters here too.
-        if op.is_past(expires_ms, None) {
+        // and wait. A later snapshot would not wait, and could see one expire, so the epoch matters here too.
+        if self.tree.request.has_passed(expires_ms) {
             return Err(conflict("a key that it read has expired"));
         }
-        self.reads.validate(op, &self.writes, Some(id)).await.map(|()| Some(era))
+        self.reads.validate(self.tree, self.writes, Some(id)).await.map(|()| Some(epoch))
     }
 
-    async fn place(
+    /// Swaps one key's value for an intent to store `item`. If the key was read, it must still hold that value.
+    async fn place_intent(
         &self,
-        op: Op<'_>,
         id: TransactionId,
-        key: &Key,
+        tree_key: &TreeKey,
         item: Option<&Item>,
-        placed: &Placed,
+        placed: &PlacedIntents,
     ) -> Result<Outcome> {
-        let (read, name) = (self.reads.keys.get(key).map(|(stored, _)| stored), &key.1);
-        let encoded = encode(op, name, item).await?;
+        let (tree, key) = (self.tree.other(tree_key.0), &tree_key.1);
+        let read = self.reads.keys.get(tree_key).map(|read| &read.stored);
+        let new = encode(tree, key, item).await?;
         let mut current = match read {
             Some(read) => read.clone(),
-            None => persist!(op, op.lookup(name).await)?.stored().map(StoredBuf::from),
+            None => retry!(tree.request, tree.lookup(key).await)?.stored().map(StoredBuf::from),
         };
         let mut rivals = 0;
         loop {
             while let Some(other) =
                 current.as_ref().map(StoredBuf::get).filter(|stored| stored.form.is_intent())
             {
-                // Only the smaller id waits for a live transaction, so no two wait for each other.
-                let theirs = intent::parse(name, other)?.transaction;
-                if theirs < id && matches!(op.status(theirs).await?, Some(Status::Pending(_))) {
-                    op.resolve_later(name, other);
+                // Of two live transactions only the one with the smaller id may wait, so there is no deadlock.
+                let rival = intents::parse(key, other)?.transaction;
+                if rival < id && matches!(self.statuses().get(rival).await?, Some(Status::Pending(_))) {
+                    intents::resolve_in_background(&tree, key, other);
                     return Err(conflict("another transaction is changing the same key"));
                 }
-                // Rivals that lose to this one's other intents keep coming back, and would starve it.
-                let patience = if rivals < RIVALS_AWAITED { op.grace() } else { Duration::ZERO };
-                op.resolve_within(name, other, patience).await?;
+                let patience =
+                    if rivals < RIVALS_AWAITED { self.statuses().liveness_timeout() } else { Duration::ZERO };
+                intents::resolve_within(&tree, key, other, patience).await?;
                 rivals += 1;
-                current = op.lookup(name).await?.stored().map(StoredBuf::from);
+                current = tree.lookup(key).await?.stored().map(StoredBuf::from);
             }
             if read.is_some_and(|read| *read != current) {
                 return Err(conflict("a key that it read has changed"));
             }
             let old = current.as_ref().map(StoredBuf::get);
-            let intent = Intent { transaction: id, old, new: encoded.as_ref().map(Encoded::stored) }.encode();
-            let outcome = op
-                .write(
-                    Change::swap(name, old, Some(intent.get())),
-                    encoded.as_ref().and_then(Encoded::staged),
-                )
-                .await;
+            let intent = Intent { transaction: id, old, new: new.as_ref().map(Encoded::stored) }.encode();
+            let change = Change::swap(key, old, Some(intent.get()));
+            let outcome = tree.apply(&Write::new(change, new.as_ref().and_then(Encoded::staged))).await;
             if let Ok(Outcome { verdict: Verdict::Refused(found), .. }) = outcome {
                 current = found;
-                op.expect_time(&"other writers of the same key")?;
+                tree.request.check_deadline(&"other writers of the same key")?;
                 continue;
             }
-            placed.lock().push((key.clone(), intent));
+            // After an error the intent may be there all the same, so it is listed for the clean-up either way.
+            placed.lock().push((tree_key.clone(), intent));
             return outcome;
+        }
+    }
+
+    /// The second phase: the one write that commits the transaction.
+    async fn decide(&self, id: TransactionId, pending: Status, epoch: Option<ServerEpoch>) -> Result<()> {
+        let request = &self.tree.request;
+        let outcome = retry!(request, self.statuses().commit(id, pending, epoch).await)?;
+        match outcome.verdict {
+            Verdict::Applied { .. } => request.acknowledge(&outcome.session, outcome.stamp).await,
+            Verdict::Refused(Some(_)) => Err(conflict("a snapshot was opened while it validated its reads")),
+            _ => Err(aborted_by_another()),
         }
     }
 }
 
-async fn encode<'v>(op: Op<'_>, key: &[u8], item: Option<&'v Item>) -> Result<Option<Encoded<'v>>> {
+async fn encode<'v>(tree: Tree<'_>, key: &[u8], item: Option<&'v Item>) -> Result<Option<Encoded<'v>>> {
     match item {
-        Some(item) => op.encode(key, item.as_ref()).await.map(Some),
+        Some(item) => Store::new(tree).encode(key, item.as_ref()).await.map(Some),
         None => Ok(None),
     }
 }
 
-async fn await_all_durable(op: Op<'_>, outcomes: &[Outcome]) -> Result<()> {
-    let pending = outcomes.iter().filter(|outcome| !op.is_durable(&outcome.session, outcome.stamp));
-    let waits: Vec<_> = pending.map(|outcome| op.await_durable(&outcome.session, outcome.stamp)).collect();
-    try_join_all(waits).await.map(drop)
-}
-
-fn aborted() -> Error {
-    conflict("it took so long that it was aborted")
-}
-
-/// Changes the status record now and then until `done`, so that a long commit is not taken for a dead one.
-async fn show_life(call: Call, id: TransactionId, done: &Notify) -> Result<Status> {
-    let (op, mut count) = (call.op(), 0);
-    while op.runtime().within(op.grace() / 4, done.notified()).await.is_none() {
-        op.deadline.renew();
+/// Raises the count in the status record at intervals until `done`, so that others do not take a long commit for a
+/// dead one. Returns what the record then holds.
+async fn send_heartbeats(owned: OwnedTree, id: TransactionId, done: &Notify) -> Result<Status> {
+    let tree = owned.tree();
+    let (statuses, mut count) = (StatusTable::of(&tree), 0);
+    while tree.request.runtime().within(statuses.liveness_timeout() / 4, done.notified()).await.is_none() {
+        tree.request.deadline.renew();
         let outcome =
-            op.swap_status(id, Some(Status::Pending(count)), Some(Status::Pending(count + 1))).await?;
-        if !matches!(outcome.verdict, Verdict::Applied { .. }) {
-            return Err(aborted());
+            statuses.swap(id, Some(Status::Pending(count)), Some(Status::Pending(count + 1))).await?;
+        if !outcome.verdict.is_applied() {
+            return Err(aborted_by_another());
         }
         count += 1;
     }
     Ok(Status::Pending(count))
 }
 
-async fn decide(op: Op<'_>, id: TransactionId, pending: Status, era: Option<Era>) -> Result<()> {
-    let outcome = persist!(op, op.commit_status(id, pending, era).await)?;
-    match outcome.verdict {
-        Verdict::Applied { .. } => op.acknowledge(&outcome).await,
-        Verdict::Refused(Some(_)) => Err(conflict("a snapshot was opened while it validated its reads")),
-        _ => Err(aborted()),
-    }
-}
-
-/// Resolves the intents by the status record, whatever the owner believes: a crash may have undone its
-/// decision. If this fails, whoever meets the intents resolves them, and the sweep does the rest.
-async fn clean_up(call: Call, id: TransactionId, placed: Vec<(Key, StoredBuf)>) {
-    let op = call.op();
-    let cleaned = persist!(op, resolve_all(op, id, &placed).await);
-    if let Err(error) = cleaned {
-        op.leave_to_sweep(&error);
-    }
-}
-
-async fn resolve_all(op: Op<'_>, id: TransactionId, placed: &[(Key, StoredBuf)]) -> Result<()> {
-    let committed = op.has_committed(id, Duration::ZERO).await?;
-    let (mut outcomes, mut dropped) = (Vec::with_capacity(placed.len()), Ok(()));
-    for intents in placed.chunks(WRITES_IN_FLIGHT) {
-        let call = op.fork();
-        let op = call.op();
-        let settling: Vec<_> =
-            intents
-                .iter()
-                .map(|((tree, key), intent)| async move {
-                    op.on(*tree).settle(key, intent.get(), committed).await
-                })
-                .collect();
-        for outcome in join_all(settling).await {
-            match outcome {
-                Err(error) if error.kind() == ErrorKind::NoSuchBucket => dropped = Err(error),
-                outcome => outcomes.push(outcome?),
-            }
-        }
-    }
-    if committed {
-        // The leaves of a bucket that is being dropped can still be read, so its intents need the record.
-        dropped?;
-        await_all_durable(op, &outcomes).await?;
-        op.swap_status(id, Some(Status::Committed), None).await.map_err(Error::harmless)?;
-    }
-    Ok(())
+fn aborted_by_another() -> Error {
+    conflict("it took so long that it was aborted")
 }

@@ -1,34 +1,44 @@
-//! Strictly serializable transactions, built on single-key writes so that they need no recovery of their own.
+//! Strictly serializable, optimistic transactions.
 //!
-//! A transaction reads freely and keeps its writes to itself. To commit, it swaps each key that it writes
-//! for an *intent* holding both the old and the new value, checks that all else it read still stands, and
-//! then swaps its status record from pending to committed. That one swap decides. Whoever meets an intent
-//! looks the status up, and resolves the intent the same way as anybody else would.
+//! They are built from conditional writes of single keys, so they need no recovery protocol of their own. A
+//! transaction reads freely, and buffers its writes in a [`Draft`]. If all its keys are in one leaf, it commits as
+//! one atomic write to that leaf. Otherwise it takes four steps:
 //!
-//! In `sync` and `buffered` alike, intents are durable before the decision, the decision before any intent
-//! is resolved, and their resolution before the status record goes.
+//! 1. Swap each key that it writes for an intent, which holds the old and the new value; see [`crate::intents`].
+//! 2. Check that everything else that it read is unchanged.
+//! 3. Swap its status record from pending to committed. That one write is the commit point.
+//! 4. In the background, resolve the intents, and then delete the status record.
+//!
+//! In `sync` and `buffered` mode alike, the intents are durable before the decision, the decision before any intent
+//! is resolved, and their resolution before the status record is deleted.
 
+mod cleanup;
 mod commit;
-mod intent;
-mod reads;
-mod status;
+mod draft;
+mod range_read;
+mod read_set;
+mod status_pool;
 
 use std::collections::BTreeMap;
 
 use farleaf_common::protocol::coordinator::TreeRef;
 use farleaf_common::{Error, ErrorKind};
 
-pub use self::commit::Draft;
-pub use self::reads::RangeRead;
-pub use self::status::{Spares, Status};
-use crate::Item;
+pub use self::draft::{Draft, KEYS_MAX, VALUE_BYTES_MAX};
+pub use self::status_pool::StatusPool;
+use crate::kv::Item;
 
-/// A key of some bucket.
-pub type Key = (TreeRef, Vec<u8>);
-/// What a transaction will store, or delete.
-pub type Writes = BTreeMap<Key, Option<Item>>;
+/// A key of some tree.
+type TreeKey = (TreeRef, Vec<u8>);
+/// What a transaction will store under each key. `None` deletes it.
+type WriteSet = BTreeMap<TreeKey, Option<Item>>;
 
-pub fn conflict(why: &str) -> Error {
+/// How many intents are placed, or resolved, at once.
+const WRITES_IN_FLIGHT: usize = 64;
+/// How many keys are read, or validated, at once.
+const READS_IN_FLIGHT: usize = 64;
+
+fn conflict(why: &str) -> Error {
     ErrorKind::Conflict
         .because(format_args!("the transaction conflicts with another write: {why}; run it again"))
 }

@@ -2,14 +2,12 @@
 
 use std::sync::Arc;
 
-use async_recursion::async_recursion as boxed;
-use farleaf_layout::StoredBuf;
-
+use super::page::read_page;
 use super::{Attributes, Deferred, Item, NoRoom, Page, PageRequest, Reserve, Result, Summary, Version};
-use crate::op::{Op, persist};
-use crate::tree::Seen;
-use crate::value::Loaded;
-use crate::{Observed, Operation, api};
+use crate::api;
+use crate::kv::Observed;
+use crate::metrics::Operation;
+use crate::remote::retry;
 
 /// An ordered map from keys to tagged values. Cheap to clone.
 #[derive(Clone, Debug)]
@@ -55,36 +53,33 @@ impl Bucket {
 
     /// Does all the waiting that is noted in `deferred`. If that fails, any of the results may be untrue.
     pub async fn await_deferred(&self, deferred: &Deferred) -> Result<()> {
-        self.0.await_deferred(deferred).await
+        self.0.request(&self.0.deadline()).await_deferred(deferred).await
     }
 
     /// Waits until no crash can undo what was read at `version`, even in `buffered` mode. It fails with
     /// `Conflict` if one may have already.
     pub async fn await_durable(&self, version: Version) -> Result<()> {
-        self.0.await_durable(version).await
+        let deadline = self.0.deadline();
+        let request = self.0.request(&deadline);
+        retry!(request, version.await_durable(request).await)
     }
 
     /// A hint that `keys` are about to be used one by one. On `shm` it lets their CPU cache misses overlap.
     pub fn expect_reads(&self, keys: &[&[u8]]) {
-        self.0.expect_reads(keys);
+        self.0.store(&self.0.deadline()).tree.prefetch(keys);
     }
 
     /// Replaces the contents of `value` with the value of `key`. If the key's location is cached, this does not
-    /// allocate beyond `value`, and `reserve` is asked only after the read.
+    /// allocate beyond `value`.
     pub async fn get_into(
         &self,
         key: &[u8],
         value: &mut Vec<u8>,
-        mut reserve: impl Reserve,
+        reserve: impl Reserve,
     ) -> Result<Result<Option<Attributes>, NoRoom>> {
         let deadline = self.0.deadline();
-        let op = self.0.op(&deadline);
-        let begun = op.begin(Operation::Get);
-        if let Some(attributes) = op.get_warm(key, value).await {
-            begun.end_many(1, 0);
-            return Ok(reserve(value.len()).map(|()| Some(attributes)));
-        }
-        Ok(begun.end(read(op, key, value, &mut reserve).await)?.map(|(attributes, _)| attributes))
+        let store = self.0.store(&deadline);
+        store.tree.request.begin(Operation::Get).end(store.get(key, value, reserve).await)
     }
 
     /// The value of `key`, and what [`Self::replace`] needs in order to depend on it.
@@ -93,26 +88,23 @@ impl Bucket {
         key: &[u8],
         mut reserve: impl Reserve,
     ) -> Result<Result<(Option<Item>, Observation), NoRoom>> {
-        let (deadline, mut value) = (self.0.deadline(), Vec::new());
-        let op = self.0.op(&deadline);
-        let found = op.begin(Operation::Get).end(read(op, key, &mut value, &mut reserve).await)?;
-        Ok(found.map(|(attributes, seen)| {
-            Observation::split(Observed {
-                item: attributes.map(|attributes| Item { value, attributes }),
-                version: seen.version(),
-                stored: seen.stored().map(StoredBuf::from),
-            })
-        }))
+        let deadline = self.0.deadline();
+        let store = self.0.store(&deadline);
+        let observed =
+            store.tree.request.begin(Operation::Get).end(store.observe_within(key, &mut reserve).await)?;
+        Ok(observed.map(Observation::split))
     }
 
     /// Like [`Self::observe`], with the value's length in place of its bytes.
     pub async fn summarize(&self, key: &[u8]) -> Result<(Option<Summary>, Observation)> {
-        self.0.summarize(key).await.map(Observation::split)
+        let deadline = self.0.deadline();
+        let store = self.0.store(&deadline);
+        store.tree.request.begin(Operation::Get).end(store.summarize(key).await).map(Observation::split)
     }
 
     /// The first rows of a range. They are not of one moment, but no key that exists throughout is left out.
     pub async fn page(&self, request: PageRequest, reserve: impl Reserve) -> Result<Page> {
-        Page::read(|range| self.0.range(range), request, reserve).await
+        read_page(|range| self.0.range(range), request, reserve).await
     }
 
     /// Stores `item`, whatever the key holds.
@@ -144,32 +136,5 @@ impl Bucket {
         expires_ms: Option<u64>,
     ) -> Result<bool> {
         self.0.set_deadline(key, &seen.0, expires_ms).await
-    }
-}
-
-/// Looks `key` up, asks for room for its value, and then reads the value into `out`.
-#[boxed]
-async fn read<'c>(
-    op: Op<'c>,
-    key: &'c [u8],
-    out: &mut Vec<u8>,
-    reserve: &mut (dyn FnMut(usize) -> Result<(), NoRoom> + Send),
-) -> Result<Result<(Option<Attributes>, Seen), NoRoom>> {
-    op.check_key(key)?;
-    out.clear();
-    loop {
-        let (seen, now_ms) = persist!(op, op.settled(key).await)?;
-        let Some((stored, summary)) = seen.stored().zip(op.summary(key, seen.stored(), now_ms)?) else {
-            return Ok(Ok((None, seen)));
-        };
-        if reserve(summary.len).is_err() {
-            return Ok(Err(NoRoom));
-        }
-        match op.load(key, stored, now_ms, out).await {
-            Ok(Loaded::Found(attributes)) => return Ok(Ok((Some(attributes), seen))),
-            Ok(Loaded::Expired) => return Ok(Ok((None, seen))),
-            Ok(Loaded::Overwritten) => op.pause(&"a large value to pass its checksum").await?,
-            Err(error) => op.endure(error).await?,
-        }
     }
 }

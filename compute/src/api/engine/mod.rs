@@ -19,23 +19,14 @@ mod transaction;
 pub use bucket::{Bucket, Observation};
 pub use farleaf_common::{Durability, Error, ErrorKind, FabricKind, Result, Runtime};
 pub use farleaf_layout::KEY_BYTES_MAX;
-pub use page::{Page, PageRequest, Row};
 pub use transaction::{Snapshot, Transaction};
 
 use super::Client;
 pub use super::{ClusterStatus, Retry};
-pub use crate::deferred::Deferred;
-pub use crate::item::{Attributes, Item, Summary};
-pub use crate::{KeyRange, Version};
-
-/// A caller's answer when it cannot spare the memory for a read. The read stops, and has changed nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct NoRoom;
-
-/// Is told how many bytes a read is about to allocate, and may refuse.
-pub trait Reserve: FnMut(usize) -> Result<(), NoRoom> + Send {}
-
-impl<F: FnMut(usize) -> Result<(), NoRoom> + Send> Reserve for F {}
+pub use crate::btree::Version;
+pub use crate::key_range::KeyRange;
+pub use crate::kv::{Attributes, Item, NoRoom, Page, PageRequest, Reserve, Row, Summary};
+pub use crate::remote::Deferred;
 
 /// A connection to a cluster. Cheap to clone.
 #[derive(Clone, Debug)]
@@ -51,7 +42,7 @@ impl Engine {
     /// The clock, timers, tasks and randomness of this client: the operating system's, or the simulator's.
     #[inline]
     pub fn runtime(&self) -> &(dyn Runtime + 'static) {
-        &*self.0.connection.cluster.runtime
+        &*self.0.client().cluster.runtime
     }
 
     /// When the cluster acknowledges writes.
