@@ -17,6 +17,15 @@ fn start() -> (Spawned, Redis) {
     (cluster, client)
 }
 
+fn with_budget(fabric: FabricKind, size: &str) -> Spawned {
+    spawned(1)
+        .servers(1)
+        .on(fabric)
+        .durability(Durability::None)
+        .compute_flag("--connection-memory", size)
+        .start()
+}
+
 /// The most that the compute process has ever had resident.
 fn peak_mib(cluster: &mut Spawned) -> u64 {
     status_mib(cluster, "VmHWM:")
@@ -62,11 +71,7 @@ fn idle_connections_give_their_buffers_back() {
 
 #[test]
 fn many_lcs_at_once_stay_within_the_budget() {
-    let mut cluster = spawned(1)
-        .servers(1)
-        .durability(Durability::None)
-        .compute_flag("--connection-memory", "32MiB")
-        .start();
+    let mut cluster = with_budget(FabricKind::Shm, "32MiB");
     let mut clients: Vec<_> = (0..16).map(|_| Redis::connect(&cluster.address(COMPUTE))).collect();
     clients[0].run([format!("MSET a {} b {}", "ab".repeat(5500), "ba".repeat(5500))]);
     let before_mib = peak_mib(&mut cluster);
@@ -79,11 +84,7 @@ fn many_lcs_at_once_stay_within_the_budget() {
 
 #[test]
 fn clients_that_do_not_read_share_one_budget() {
-    let mut cluster = spawned(1)
-        .servers(1)
-        .durability(Durability::None)
-        .compute_flag("--connection-memory", "16MiB")
-        .start();
+    let mut cluster = with_budget(FabricKind::Shm, "16MiB");
     let mut other_client = Redis::connect(&cluster.address(COMPUTE));
     other_client.run([format!("SET value {}", "x".repeat(1 << 20))]);
     let before_mib = heap_mib(&mut cluster);
@@ -96,6 +97,23 @@ fn clients_that_do_not_read_share_one_budget() {
     other_client.expect("INCR counter", ":1");
     let grown_mib = heap_mib(&mut cluster).saturating_sub(before_mib);
     assert!(grown_mib < 100, "the server grew by {grown_mib} MiB");
+}
+
+/// Over a network the reads overlap, so each has to reserve its memory before it fetches the value.
+#[test]
+fn many_gets_of_a_large_value_stay_within_the_budget() {
+    let (mut cluster, value) = (with_budget(FabricKind::Tcp, "8MiB"), "x".repeat(8 << 20));
+    let mut clients: Vec<_> = (0..24).map(|_| Redis::connect(&cluster.address(COMPUTE))).collect();
+    clients[0].run([&format!("SET large {value}"), "GET large"]);
+    let before_mib = peak_mib(&mut cluster);
+    clients.iter_mut().for_each(|client| client.send(&encode_words("GET large")).unwrap());
+    std::thread::scope(|scope| {
+        for client in &mut clients {
+            scope.spawn(|| assert!(client.receive().unwrap().bytes() == value.as_bytes()));
+        }
+    });
+    let grown_mib = peak_mib(&mut cluster) - before_mib;
+    assert!(grown_mib < 80, "the server grew by {grown_mib} MiB");
 }
 
 /// With no budget at all, every large command has to wait for its turn with the overdraft.

@@ -280,7 +280,12 @@ impl View {
 /// Reserves room for a value, and for the copy that a command makes of it in its reply.
 #[inline]
 fn room_for_value(memory: &mut Account) -> impl Reserve {
-    |bytes| memory.reserve(Purpose::LastRead, 2 * bytes)
+    // A read asks again if the value is replaced meanwhile.
+    let mut value_bytes = 0;
+    move |bytes| {
+        value_bytes += bytes;
+        memory.reserve(Purpose::LastRead, 2 * value_bytes)
+    }
 }
 
 /// About the memory that a copy of a key's entry takes in a map. Only a small value is in its entry.
