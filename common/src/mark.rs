@@ -43,7 +43,7 @@ marks! {
     /// Several writes of one process shared a lock.
     Combined = "combined",
     /// Writes to several leaves shared a batch and a record.
-    Convoy = "convoy",
+    MultiLeafWrite = "convoy",
     /// A node had enough free space but no gap that was large enough, and was compacted.
     Compaction = "compaction",
     /// A node split on its own server.

@@ -60,13 +60,13 @@ pub struct Epochs {
     /// The newest open snapshot, or 0 if there is none.
     pub newest_open: u64,
     /// A snapshot is being opened, and writers must wait until its epoch has begun.
-    pub cutting: bool,
+    pub is_opening_snapshot: bool,
 }
 
 impl Epochs {
     /// The words as they are stored.
     pub fn to_bytes(self) -> [u8; EPOCH_BYTES] {
-        encode_pair(self.current << 1 | u64::from(self.cutting), self.newest_open)
+        encode_pair(self.current << 1 | u64::from(self.is_opening_snapshot), self.newest_open)
     }
 
     /// `None` if the read was torn.
@@ -75,7 +75,7 @@ impl Epochs {
         decode_pair(bytes).map(|(word, newest_open)| Self {
             current: word >> 1,
             newest_open,
-            cutting: word & 1 == 1,
+            is_opening_snapshot: word & 1 == 1,
         })
     }
 }

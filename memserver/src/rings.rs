@@ -48,7 +48,7 @@ pub struct Rings {
 
 /// What the caller of [`Rings::drain`] did with a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Disposition {
     /// The ring's frontier may pass it.
     Taken,
     /// The ring's frontier must stay before it. The ring's next writer starts where this record did.
@@ -131,7 +131,7 @@ impl Rings {
     pub fn drain(
         &mut self,
         memory: &Memory,
-        mut take: impl FnMut(ClientSlot, &[u8]) -> Verdict,
+        mut take: impl FnMut(ClientSlot, &[u8]) -> Disposition,
     ) -> DrainedPositions {
         let mut record = std::mem::take(&mut self.scratch);
         // A record that has to wait for one in a later ring needs another pass. Both loops end, because
@@ -145,11 +145,11 @@ impl Rings {
                         held_back = true;
                         break;
                     }
-                    let verdict = take(client_slot, &record[RECORD_HEADER_BYTES..]);
+                    let disposition = take(client_slot, &record[RECORD_HEADER_BYTES..]);
                     let ring = &mut self.rings[client_slot.index()];
                     ring.writer = ring.writer.map(|writer| Writer { last: ring.next, ..writer });
                     ring.next += record.len() as u64;
-                    if verdict == Verdict::Taken {
+                    if disposition == Disposition::Taken {
                         ring.drained = ring.next;
                     }
                     took = true;

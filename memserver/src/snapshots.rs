@@ -25,7 +25,7 @@ impl Snapshots {
     /// What the server publishes for writers to READ.
     pub fn epochs(&self) -> Epochs {
         let newest_open = self.open.last_key_value().map_or(0, |(&epoch, _)| epoch);
-        Epochs { current: self.current, newest_open, cutting: self.preparing.is_some() }
+        Epochs { current: self.current, newest_open, is_opening_snapshot: self.preparing.is_some() }
     }
 
     /// The oldest snapshot that is open, or about to be.

@@ -134,7 +134,7 @@ impl Drop for NodeLock<'_> {
 /// The server's snapshot epochs, or `None` while it holds writers back to open a snapshot.
 #[inline]
 pub fn epochs_if_writable(bytes: &[u8]) -> Option<Epochs> {
-    let epochs = Epochs::parse(bytes).filter(|epochs| !epochs.cutting);
+    let epochs = Epochs::parse(bytes).filter(|epochs| !epochs.is_opening_snapshot);
     if epochs.is_none() {
         Mark::SnapshotCut.hit();
     }

@@ -29,7 +29,7 @@ pub struct Cluster {
     pub coordinator: CoordinatorClient,
     pub counters: Counters,
     /// Whether round trips cost enough to be worth saving, by batching writes and reading ahead in scans.
-    pub saves_round_trips: bool,
+    pub prefers_batching: bool,
     pub tasks: Tasks,
     /// Set when something has been left for the sweep, until a heartbeat has told a server.
     pub wants_sweep: AtomicBool,
@@ -64,7 +64,7 @@ impl Cluster {
             fabric,
             id: described.id,
             settings: described.settings,
-            saves_round_trips: options.gathers_on_shm
+            prefers_batching: options.gathers_on_shm
                 || options.fabric.unwrap_or(described.settings.fabric) != FabricKind::Shm,
             options,
             coordinator,

@@ -123,8 +123,8 @@ impl Request<'_> {
 
     /// [`Session::request_flush`], within this request's time. The caller checks the frontier afterwards.
     #[boxed]
-    pub(super) async fn request_flush(&self, session: &Session, enough: Option<Stamp>) -> Result<()> {
-        let flushed = self.runtime().within(self.wait_limit(), session.request_flush(enough)).await;
+    pub(super) async fn request_flush(&self, session: &Session, until_durable: Option<Stamp>) -> Result<()> {
+        let flushed = self.runtime().within(self.wait_limit(), session.request_flush(until_durable)).await;
         flushed.ok_or_else(|| self.timed_out(&format_args!("the disk of {}", session.server)))?
     }
 

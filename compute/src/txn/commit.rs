@@ -26,7 +26,7 @@ type PlacedIntents = Mutex<Vec<(TreeKey, StoredBuf)>>;
 
 /// One attempt to commit a transaction that has writes.
 pub struct Committer<'a> {
-    /// Any tree, for its request. Each key names its own.
+    /// Only its request is used. Each key of the transaction carries its own `TreeRef`.
     pub tree: Tree<'a>,
     pub reads: &'a ReadSet,
     pub writes: &'a WriteSet,
@@ -36,7 +36,7 @@ impl Committer<'_> {
     /// Commits as one write, whose conditions are the reads. False, with nothing done, unless one leaf has all the
     /// keys and room for all the values.
     pub async fn commit_in_one_leaf(&self) -> Result<bool> {
-        // A key can be both read and written, so this many are enough to tell whether there are too many.
+        // A key may come twice, as a read and as a write. So `2 * EDITS_MAX + 1` of them reveal an excess.
         let keys: BTreeSet<_> =
             self.reads.keys.keys().chain(self.writes.keys()).take(2 * Patch::EDITS_MAX + 1).collect();
         let (Some((first_tree, first)), Some((last_tree, last))) = (keys.first(), keys.last()) else {

@@ -16,11 +16,11 @@ pub enum Role {
     Parent,
     /// The inner node at this depth, while looking for a parent.
     FindParent(u8),
-    /// A second reading of a node.
+    /// A second reading of a node, or any other small transfer, such as a lock word or a frontier row.
     Verify,
     /// A log record and the changes that it describes.
     Record,
-    /// Several leaves.
+    /// Parts of several leaves, for a scan or for many keys at once.
     Scan,
     /// A chunk of a large value.
     Bulk,

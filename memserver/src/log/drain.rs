@@ -19,7 +19,7 @@ use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::{ClientSlot, Op, Ops};
 
 use crate::allocator::Allocator;
-use crate::rings::{DrainedPositions, Verdict};
+use crate::rings::{DrainedPositions, Disposition};
 use crate::shared::{Shared, State};
 use crate::snapshots::Snapshots;
 
@@ -34,20 +34,20 @@ pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<DrainedPo
     frame.iter_mut().for_each(|frame| frame.extend(&server_ops));
     let drained = rings.drain(shared.memory(), |client_slot, bytes| {
         let ops = Ops::new(bytes, shared.map.data_bytes());
-        let effect = inspect(allocator, client_slot, ops.clone());
-        if effect == Effect::Invalid && rejected.insert(client_slot) {
+        let kind = inspect(allocator, client_slot, ops.clone());
+        if kind == RecordKind::Invalid && rejected.insert(client_slot) {
             newly_rejected.push(client_slot);
         }
         match &mut frame {
             Some(frame) if !rejected.contains(&client_slot) => frame.extend(bytes),
-            Some(_) if !stores_anything(ops.clone()) => return Verdict::Discarded,
+            Some(_) if !stores_anything(ops.clone()) => return Disposition::Discarded,
             Some(_) => (frame, diverged_by) = (None, Some(client_slot)),
             None => {}
         }
-        if effect != Effect::OnlyStores {
+        if kind != RecordKind::OnlyStores {
             update_allocator(allocator, snapshots, client_slot, ops);
         }
-        Verdict::Taken
+        Disposition::Taken
     });
     for client_slot in newly_rejected {
         let pid = state.rings.pid(client_slot);
@@ -68,27 +68,27 @@ pub fn drain(shared: &Shared, mut frame: Option<&mut Frame>) -> Result<DrainedPo
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Effect {
+enum RecordKind {
     /// The common case, which the allocator need not see.
     OnlyStores,
     ChangesAllocations,
     Invalid,
 }
 
-fn inspect(allocator: &Allocator, client_slot: ClientSlot, ops: Ops<'_>) -> Effect {
-    let mut effect = Effect::OnlyStores;
+fn inspect(allocator: &Allocator, client_slot: ClientSlot, ops: Ops<'_>) -> RecordKind {
+    let mut kind = RecordKind::OnlyStores;
     for op in ops {
         match op {
             Ok(Op::Locked { .. } | Op::Write { .. } | Op::Zero { .. }) => {}
             Ok(Op::Claim(allocation)) if !allocator.may_claim(client_slot, &allocation) => {
-                return Effect::Invalid;
+                return RecordKind::Invalid;
             }
-            Ok(Op::Claim(_) | Op::Free { .. } | Op::Retain { .. }) => effect = Effect::ChangesAllocations,
+            Ok(Op::Claim(_) | Op::Free { .. } | Op::Retain { .. }) => kind = RecordKind::ChangesAllocations,
             // Only the server itself may release a region.
-            Ok(Op::Release { .. }) | Err(_) => return Effect::Invalid,
+            Ok(Op::Release { .. }) | Err(_) => return RecordKind::Invalid,
         }
     }
-    effect
+    kind
 }
 
 /// A client makes its WRITEs from the record's own bytes, with this parser. So it posts none for the operations

@@ -122,7 +122,7 @@ impl Cursor {
         let session = request.session(leaves[0].leaf.server()).await?;
         // Where a round trip is cheap, each leaf is read only once it is needed.
         let (per_batch, role) =
-            if request.cluster.saves_round_trips { (leaves.len(), Role::Scan) } else { (1, Role::Leaf) };
+            if request.cluster.prefers_batching { (leaves.len(), Role::Scan) } else { (1, Role::Leaf) };
         for (number, group) in leaves.chunks(per_batch).enumerate() {
             let mut batch = request.buffer(role)?;
             for (index, predicted) in group.iter().enumerate() {

@@ -20,7 +20,7 @@ use crate::remote::{LeasedMemory, Request, Session, placement};
 ///
 /// Nothing points to it yet, but the lock is still needed. If this client dies, the server redoes its last record
 /// only on nodes that it still has locked, which keeps that redo from undoing a later write. And the client that
-/// freed the last node at this address may still have WRITEs under way, which its unlock follows.
+/// freed the last node at this address unlocks it only after its WRITEs have landed, so the lock waits for those.
 pub struct ReservedNode<'a> {
     pub node: NodeRef,
     pub memory: LeasedMemory,

@@ -62,7 +62,7 @@ impl Tree<'_> {
     pub async fn apply(&self, write: &Write<'_>) -> Result<Outcome> {
         if let Write::Key(Change { key, condition: Condition::NoIntent, effect }) = write
             && let Effect::Store(Some(Stored { form: Form::PLAIN, bytes })) = effect
-            && (!self.request.cluster.saves_round_trips || self.state.batcher.expects_no_other_writes().await)
+            && (!self.request.cluster.prefers_batching || self.state.batcher.expects_no_other_writes().await)
             && let Some(outcome) = fast_path::put(self, key, bytes).await
         {
             return outcome;

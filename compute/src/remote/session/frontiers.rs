@@ -64,13 +64,13 @@ impl Frontiers {
 
 impl Session {
     /// Asks the server to sync every record that it can see, and waits for its answer. It returns early if the
-    /// frontier passes `enough`.
-    pub async fn request_flush(&self, enough: Option<Stamp>) -> Result<()> {
+    /// frontier passes `until_durable`.
+    pub async fn request_flush(&self, until_durable: Option<Stamp>) -> Result<()> {
         let frontiers = &self.frontiers;
-        let is_enough = || enough.is_some_and(|stamp| frontiers.covers(stamp));
+        let is_durable = || until_durable.is_some_and(|stamp| frontiers.covers(stamp));
         let (number, mut answers) = (frontiers.ask(), frontiers.answered.subscribe());
-        let answer = answers.wait_for(|(answered, _)| *answered >= number || is_enough()).await;
-        if is_enough() { Ok(()) } else { answer.map_or(Ok(()), |answer| answer.1.clone()) }
+        let answer = answers.wait_for(|(answered, _)| *answered >= number || is_durable()).await;
+        if is_durable() { Ok(()) } else { answer.map_or(Ok(()), |answer| answer.1.clone()) }
     }
 
     /// Sends one flush at a time on behalf of all who have asked, until the session ends.

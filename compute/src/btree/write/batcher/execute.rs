@@ -132,7 +132,7 @@ async fn post_plans(
     });
     let posted = posted.await;
     if is_logged.iter().filter(|&&is_logged| is_logged).count() > 1 {
-        Mark::Convoy.hit();
+        Mark::MultiLeafWrite.hit();
     }
     for ((group, plan), is_logged) in plans.iter_mut().zip(is_logged) {
         if !is_logged && !plan.changes_nothing() {
