@@ -5,6 +5,7 @@ mod concurrency;
 mod costs;
 mod errors;
 mod large_values;
+mod layers;
 mod memory;
 mod model;
 mod snapshots;
