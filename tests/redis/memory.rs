@@ -168,3 +168,46 @@ fn a_client_that_sits_on_memory_is_disconnected_only_when_another_needs_it() {
     assert!(idle.is_closed());
     other.expect("KEYS *", r#"*[$"kept"]"#);
 }
+
+#[test]
+fn a_flushall_that_has_to_wait_for_memory_leaves_its_client_in_the_same_database() {
+    let hold_max = Duration::from_secs(3600);
+    let (_cluster, server) = serve(|config| (config.memory_bytes, config.hold_max) = (0, hold_max));
+    let [mut holder, mut flusher, mut observer] = [(); 3].map(|()| server.connect());
+    flusher.run((0..1000).map(|index| format!("SET key:{index} v")).chain(["SELECT 3".to_owned()]));
+    holder.run(["MULTI".to_owned(), format!("SET large {}", "x".repeat(100_000))]);
+    flusher.send(&encode_words("FLUSHALL")).unwrap();
+    eventually("the flush to wait", || {
+        (memory_figure(&mut observer, "farleaf_memory_waiters") == 1).then_some(())
+    });
+    holder.expect("DISCARD", "+OK");
+    assert_eq!(flusher.receive().unwrap().text(), "OK");
+    flusher.run(["SET after flush"]);
+    observer.expect("DBSIZE", ":0");
+    observer.run(["SELECT 3"]);
+    observer.expect("GET after", r#"$"flush""#);
+}
+
+#[test]
+fn a_client_that_always_has_requests_in_flight_lets_another_borrow() {
+    const WINDOW: usize = 64;
+    let hold_max = Duration::from_secs(3600);
+    let (_cluster, server) = serve(|config| (config.memory_bytes, config.hold_max) = (0, hold_max));
+    let ([mut streaming, mut other], value) = ([(); 2].map(|()| server.connect()), "x".repeat(1 << 20));
+    streaming.run([format!("SET large {value}")]);
+    streaming.send(&encode_words("GET large").repeat(WINDOW)).unwrap();
+    assert_eq!(streaming.receive().unwrap().bytes().len(), value.len());
+    std::thread::scope(|scope| {
+        let borrowing = scope.spawn(|| other.ask("GET large").bytes().len());
+        let mut replies = 0;
+        while !borrowing.is_finished() && replies < 2000 {
+            streaming.send(&encode_words("GET large")).unwrap();
+            assert_eq!(streaming.receive().unwrap().bytes().len(), value.len());
+            replies += 1;
+        }
+        let was_served = borrowing.is_finished();
+        drop(streaming);
+        assert_eq!(borrowing.join().unwrap(), value.len());
+        assert!(was_served, "it was served only once the other client had gone");
+    });
+}

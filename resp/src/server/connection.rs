@@ -212,6 +212,10 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Connection<S> {
         let memory = &self.session.cx.view.memory;
         if memory.is_past_allowance() {
             self.release_memory(memory.budget().is_plentiful());
+            if !self.session.cx.view.memory.is_past_allowance() {
+                // The loan has been repaid, so the time that it was held must not count against the next one.
+                self.review = LoanReview::default();
+            }
         }
         Ok(())
     }
@@ -237,13 +241,15 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Connection<S> {
         let wants_input = self.is_open && (needs_input || may_read_ahead);
         let growth = if wants_input { self.input.growth_needed() } else { 0 };
         // Whether only a lack of memory has stopped the commands.
-        let could_run = !needs_input && !self.session.is_over && self.unsent() < self.backlogs().0;
+        let could_run = !needs_input && !self.session.is_over && self.may_add_replies();
         let extra_bytes = growth + if could_run { self.retry_bytes } else { 0 };
         let has_room = self.session.cx.view.memory.try_cover(extra_bytes);
         if has_room {
             self.grow_input(growth);
         }
-        let may_read = wants_input && has_room;
+        let may_read = wants_input && (has_room || growth == 0);
+        // A client that writes a whole pipeline first cannot read its replies while the server does not read.
+        let is_held_up_by_server = wants_input && !may_read;
         if has_room && could_run {
             return Ok(Event::MemoryGranted);
         }
@@ -251,7 +257,8 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Connection<S> {
         let Self { stream, input, review, .. } = self;
         let (view, unsent) = (&mut self.session.cx.view, &self.session.cx.out.as_bytes()[self.sent..]);
         let (runtime, config) = (view.keyspace.engine.runtime(), &self.config);
-        let is_reviewed = (may_read || has_unsent) && view.memory.is_past_allowance();
+        let is_reviewed =
+            (may_read || has_unsent) && !is_held_up_by_server && view.memory.is_past_allowance();
         if is_reviewed {
             review.schedule(runtime, config.hold_max);
         }
@@ -309,7 +316,14 @@ impl<S: AsyncRead + AsyncWrite + Unpin + Send> Connection<S> {
     fn has_room_to_run(&mut self) -> bool {
         let cx = &mut self.session.cx;
         cx.view.memory.record(Purpose::Output, cx.out.capacity());
-        self.unsent() < self.backlogs().0 && self.session.cx.view.memory.try_cover(self.retry_bytes)
+        self.may_add_replies() && self.session.cx.view.memory.try_cover(self.retry_bytes)
+    }
+
+    /// The overdraft can pass on only once its holder has sent all its replies. So while others wait for it, the
+    /// holder runs one command at a time, or a client that always has requests in flight would keep it for ever.
+    fn may_add_replies(&self) -> bool {
+        let unsent = self.unsent();
+        unsent == 0 || unsent < self.backlogs().0 && !self.session.cx.view.memory.keeps_others_waiting()
     }
 
     /// The most bytes of replies, and of requests, that may wait.

@@ -31,14 +31,21 @@ pub async fn flushdb(cx: &mut Context, args: Args<'_>) -> Outcome {
 pub async fn flushall(cx: &mut Context, args: Args<'_>) -> Outcome {
     check_flush_option(args)?;
     let selected = cx.view.database();
+    let flushed = flush_each_database(&mut cx.view).await;
+    // The client stays in its database even after a failure, which may only mean that the command will run again.
+    cx.view.select(selected).await?;
+    flushed?;
+    cx.out.ok();
+    Ok(())
+}
+
+async fn flush_each_database(view: &mut View) -> Outcome {
     for database in 0..DATABASES {
-        if cx.view.keyspace.existing_database(database).await?.is_some() {
-            cx.view.select(database).await?;
-            flush(&mut cx.view).await?;
+        if view.keyspace.existing_database(database).await?.is_some() {
+            view.select(database).await?;
+            flush(view).await?;
         }
     }
-    cx.view.select(selected).await?;
-    cx.out.ok();
     Ok(())
 }
 
