@@ -130,9 +130,12 @@ impl Disk for Folder {
         let file = options.write(true).create(true).truncate(false).mode(0o600).open(self.path.join(name))?;
         match file.metadata()?.len() {
             old if old >= bytes => file.set_len(bytes),
-            old => Ok(rustix::io::retry_on_intr(|| {
-                rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), old, bytes - old)
-            })?),
+            old => {
+                let grow =
+                    || rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), old, bytes - old);
+                // On ext4 a call that runs out of space keeps all that it got, which would starve other servers.
+                rustix::io::retry_on_intr(grow).or_else(|error| file.set_len(old).and(Err(error.into())))
+            }
         }
     }
 

@@ -25,6 +25,12 @@ pub fn accept_loss(disk: Arc<dyn Disk>, segment: &str) -> Result<Loss> {
     let mut journal = Journal::load(disk, Owner::Coordinator)?.ok_or(missing)?;
     let loss = journal.cut_at_damage(segment)?;
     let mut state = replay(&mut journal)?;
+    if state.tables().members.len() < state.tables().fixed.founders {
+        return Err(ErrorKind::Corrupt.because(
+            "the damaged part of the log says which memory server is which, so it cannot be given up; restore the \
+             cluster from a backup",
+        ));
+    }
     state.apply(in_place_of_lost_commands(state.tables())).expect("free regions hold no objects");
     journal.commit_checkpoint(BTreeMap::new(), &state)?;
     Ok(loss)

@@ -19,6 +19,8 @@ pub struct Store {
     wal: Wal,
     reserve: Reserve,
     checkpoint_bytes: u64,
+    /// How many memory servers the checkpoint knows.
+    checkpointed_members: usize,
 }
 
 impl Store {
@@ -44,7 +46,13 @@ impl Store {
         approve(&state)?;
         let (wal, reserve) = journal.start()?;
         journal.commit_checkpoint(BTreeMap::new(), &state)?;
-        let mut store = Self { journal, wal, reserve, checkpoint_bytes };
+        let mut store = Self {
+            journal,
+            wal,
+            reserve,
+            checkpoint_bytes,
+            checkpointed_members: state.tables().members.len(),
+        };
         store.reserve.adjust_to(store.checkpoint_bytes_max(0));
         Ok((store, state))
     }
@@ -64,10 +72,13 @@ impl Store {
         }
     }
 
-    /// Writes a checkpoint if the log is long enough. `state` is that of all logged commands.
+    /// Writes a checkpoint if the log is long enough, or has a new member. `state` is that of all logged commands.
     pub fn checkpoint_if_due(&mut self, state: &State) -> Result<()> {
         // A checkpoint writes the whole state. Waiting until the log is as large keeps its share of the writes bounded.
-        if self.wal.bytes() < self.checkpoint_bytes.max(self.journal.state_bytes()) {
+        let is_log_long = self.wal.bytes() >= self.checkpoint_bytes.max(self.journal.state_bytes());
+        // A memory server's folder does not record its id. If an operator gave up a damaged log that alone had the
+        // server's join, it would get another id, and every address of its data would be wrong.
+        if !is_log_long && state.tables().members.len() == self.checkpointed_members {
             return Ok(());
         }
         match self.checkpoint(state) {
@@ -106,6 +117,7 @@ impl Store {
             self.journal.rotate(&mut self.wal)?;
         }
         self.journal.commit_checkpoint(BTreeMap::new(), state)?;
+        self.checkpointed_members = state.tables().members.len();
         self.reserve.adjust_to(self.checkpoint_bytes_max(0));
         Ok(())
     }

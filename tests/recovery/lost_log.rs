@@ -160,3 +160,23 @@ fn a_coordinator_that_accepts_a_loss_keeps_the_regions_and_ids_that_it_had_given
     assert_sound(&client);
     until("the empty regions to come back", || client.objects().store("new", "value").is_ok());
 }
+
+#[test]
+fn a_coordinator_that_loses_its_whole_log_still_knows_which_server_is_which() {
+    let mut cluster = sample_setup().servers(2).start();
+    let (client, model) =
+        (connect(&cluster), (0..KEYS).map(|index| (key(index), bytes(index, 100))).collect());
+    store(&client, &model);
+    cluster.kill_all();
+    drop(client);
+
+    let segment = cluster.folder(Role::Coordinator).join(last_segment(&cluster.folder(Role::Coordinator)));
+    fs::remove_file(&segment).unwrap();
+    assert!(accept_loss(&cluster, &segment).status.success());
+    for role in [Role::Coordinator, Role::Memserver(1), Role::Memserver(0)] {
+        cluster.restart(role);
+    }
+    let client = connect(&cluster);
+    assert_holds(&client, &model);
+    assert_sound(&client);
+}

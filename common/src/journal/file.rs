@@ -95,6 +95,11 @@ pub(super) struct Files {
     pub identity: Option<Identity>,
 }
 
+/// The size of a file that [`Files::write_whole`] has written: a header, `body` and a check.
+pub(super) fn whole_file_bytes(body: &[u8]) -> u64 {
+    (HEADER_BYTES + body.len() + 8) as u64
+}
+
 impl Files {
     /// The error for a file that has lost some of its bytes.
     pub fn damaged(&self, name: &str, why: impl Display) -> Error {

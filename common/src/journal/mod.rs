@@ -27,7 +27,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub use self::file::{FORMAT_VERSION, Identity, WriteError};
-use self::file::{Files, Kind};
+use self::file::{Files, Kind, whole_file_bytes};
 pub use self::loss::Loss;
 pub use self::reserve::Reserve;
 use self::synced::{SYNCED, SyncedFile, SyncedLength};
@@ -118,6 +118,8 @@ pub struct Journal {
     /// The last segment that was replayed, and its last frame.
     tail: Option<(u64, Range<u64>)>,
     has_spare: bool,
+    /// The sizes of checkpoint files, by their numbers, as far as they are known.
+    file_bytes: BTreeMap<u64, u64>,
     /// Set if replacing the manifest failed part-way. The disk may then hold the newer manifest, so the files
     /// that only it names must not be removed as orphans.
     in_doubt: bool,
@@ -143,12 +145,23 @@ impl Journal {
         if let Some(SyncedLength { segment, .. }) =
             synced.filter(|synced| synced.segment > manifest.last_number)
         {
-            return Err(files.damaged(
-                MANIFEST,
-                format_args!("it is older than {}, which {SYNCED} says was written", segment_name(segment)),
-            ));
+            let why = format!("it is older than {}, which {SYNCED} says was written", segment_name(segment));
+            return Err(ErrorKind::Corrupt.because(format_args!(
+                "{}, or if you have just restored it over a newer one, delete {}",
+                files.damaged(MANIFEST, why),
+                files.disk.path(SYNCED)
+            )));
         }
-        Ok(Some(Self { files, kind, manifest, synced, tail: None, has_spare: false, in_doubt: false }))
+        Ok(Some(Self {
+            files,
+            kind,
+            manifest,
+            synced,
+            tail: None,
+            has_spare: false,
+            file_bytes: BTreeMap::new(),
+            in_doubt: false,
+        }))
     }
 
     /// Marks an unused folder as belonging to `identity`.
@@ -166,6 +179,7 @@ impl Journal {
             synced: None,
             tail: None,
             has_spare: false,
+            file_bytes: BTreeMap::new(),
             in_doubt: false,
         };
         journal.commit(Manifest { state: encode(state), ..Manifest::default() })?;
@@ -221,9 +235,17 @@ impl Journal {
     }
 
     /// The size of each of the checkpoint's files. One that cannot be opened counts as empty.
-    pub fn file_sizes(&self) -> BTreeMap<u32, u64> {
-        let size = |key, file| self.files.disk.open(&file_name(key, file))?.bytes();
-        self.files().iter().map(|(&key, &file)| (key, size(key, file).unwrap_or(0))).collect()
+    ///
+    /// Commits wait for this after each checkpoint, so it asks the disk only about files from an earlier run, once.
+    pub fn file_sizes(&mut self) -> BTreeMap<u32, u64> {
+        let (mut by_key, known) = (BTreeMap::new(), std::mem::take(&mut self.file_bytes));
+        for (&key, &file) in &self.manifest.files {
+            let ask_disk = || self.files.disk.open(&file_name(key, file))?.bytes();
+            let bytes = known.get(&file.number).copied().unwrap_or_else(|| ask_disk().unwrap_or(0));
+            self.file_bytes.insert(file.number, bytes);
+            by_key.insert(key, bytes);
+        }
+        by_key
     }
 
     /// Frees the page cache of a checkpoint file that is about to be replaced, so that the new file can use that memory.
@@ -237,6 +259,7 @@ impl Journal {
     pub fn write_file(&mut self, key: u32, body: &[u8]) -> Result<FileRef, WriteError> {
         let mut file = FileRef { number: self.take_number(), check: 0 };
         file.check = self.files.write_whole(&file_name(key, file), Kind::Checkpoint, body)?;
+        self.file_bytes.insert(file.number, whole_file_bytes(body));
         Ok(file)
     }
 

@@ -40,7 +40,7 @@ impl OpenFolder {
     ) -> Result<Self> {
         let (wal, reserve) = journal.start()?;
         let mut appender = Appender { wal, reserve, footprint };
-        appender.adjust_reserve(&journal);
+        appender.adjust_reserve(&mut journal);
         if let Some(frame) = first_frame {
             appender.append(frame)?;
         }
@@ -75,7 +75,7 @@ impl Appender {
         Ok(())
     }
 
-    fn adjust_reserve(&mut self, journal: &Journal) {
+    fn adjust_reserve(&mut self, journal: &mut Journal) {
         self.footprint.note_files(&journal.file_sizes(), journal.sealed_bytes() > 0);
         self.reserve.adjust_to(self.footprint.checkpoint_bytes_max());
     }
@@ -254,7 +254,7 @@ impl DiskLog {
 
     async fn end_checkpoint(&mut self, mode: Mode, outcome: Result<(), WriteError>) {
         let (shared, appender, journal) = (&self.shared, self.appender.clone(), self.journal.clone());
-        shared.runtime.unblock(move || appender.lock().adjust_reserve(&journal.lock())).await;
+        shared.runtime.unblock(move || appender.lock().adjust_reserve(&mut journal.lock())).await;
         self.sealed_bytes = self.journal.lock().sealed_bytes();
         let status = &mut shared.state.lock().status;
         status.is_checkpointing = false;

@@ -1,11 +1,12 @@
 //! Recovery, which fills a starting server's memory from its region files and then replays its log.
 
 use std::collections::BTreeMap;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use farleaf_common::journal::{Frame, Journal, Loss, MANIFEST, Owner};
 use farleaf_common::protocol::coordinator::{Cluster, Joined};
-use farleaf_common::{Disk, ErrorKind, Result};
+use farleaf_common::{Disk, Error, ErrorKind, Result};
 use farleaf_fabric::Memory;
 use farleaf_layout::{
     Allocation, NodeRef, RecordWriter, Rewrite, ServerId, Shape, Stamp, TreeId, write_node,
@@ -49,6 +50,10 @@ pub fn recover(
     let mut first_frame =
         (joined.server == ServerId(0) && !image.allocations.contains_key(&0)).then(|| first_roots(cluster));
     if let Some(frame) = &first_frame {
+        // Server 0 always has the roots. New, empty ones would make all that is here unreachable, and it would be swept.
+        if had_data {
+            return Err(different_moments("the coordinator takes this server for the first, and it is not"));
+        }
         read_frame(frame.payload(), data_bytes, |region, op| image.apply(region, op))
             .map_err(|why| ErrorKind::Corrupt.because(why))?;
     }
@@ -71,11 +76,13 @@ pub fn accept_loss(disk: Arc<dyn Disk>, segment: &str) -> Result<Loss> {
 }
 
 fn allocator_of(joined: &Joined, allocations: BTreeMap<u64, Allocation>) -> Result<Allocator> {
-    Allocator::new(&joined.regions, allocations).map_err(|why| {
-        ErrorKind::Corrupt.because(format_args!(
-            "this folder and the coordinator's are not from the same moment ({why}); restore both from one backup"
-        ))
-    })
+    Allocator::new(&joined.regions, allocations).map_err(different_moments)
+}
+
+fn different_moments(why: impl Display) -> Error {
+    ErrorKind::Corrupt.because(format_args!(
+        "this folder and the coordinator's are not from the same moment ({why}); restore both from one backup"
+    ))
 }
 
 /// The frame that creates the roots of the built-in trees, which server 0 logs when a cluster is new.
