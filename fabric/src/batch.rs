@@ -71,6 +71,11 @@ impl Batch {
         self.0.space.registered()
     }
 
+    /// Keeps the buffer from ever being reused or freed.
+    pub(crate) fn leak_on_drop(&mut self) {
+        self.0.is_leaked = true;
+    }
+
     /// Applies [`Verb::check`] to every verb.
     #[inline]
     pub fn check(&self, reachable: impl Fn(usize) -> bool) -> Result<(), &'static str> {

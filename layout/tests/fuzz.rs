@@ -238,8 +238,11 @@ fn fuzz_a_torn_frontier_row_is_never_misread() {
     let mut random = Rng::with_seed(7);
     for _ in 0..ROUNDS {
         let row = FrontierRow { frontier: random.u64(..), pid: random.u32(..), is_local_pid: random.bool() };
-        let epochs =
-            Epochs { current: random.u64(..1 << 63), newest_open: random.u64(..), is_opening_snapshot: random.bool() };
+        let epochs = Epochs {
+            current: random.u64(..1 << 63),
+            newest_open: random.u64(..),
+            is_opening_snapshot: random.bool(),
+        };
         let [row_bytes, epoch_bytes] = [row.to_bytes(), epochs.to_bytes()].map(|sound| {
             let mut bytes = sound.to_vec();
             if random.bool() {

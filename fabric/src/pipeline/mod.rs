@@ -30,7 +30,7 @@ use crate::{Batch, Completion, Link, Posted, Progress, Ticket};
 pub(crate) type Cause = Cow<'static, str>;
 
 /// Carries batches in order. No method blocks, and an error closes the link. Once the transport has been
-/// dropped, nothing may touch a batch's buffer.
+/// stopped and dropped, nothing may touch a batch's buffer.
 pub(crate) trait Transport: Send + 'static {
     /// How long to busy-poll with `receive` before sleeping.
     const SPIN: Duration;
@@ -50,6 +50,11 @@ pub(crate) trait Transport: Send + 'static {
     /// Prepares for a sleep on the descriptor.
     fn arm(&mut self, _queue: &mut Queue) -> Result<(), Cause> {
         Ok(())
+    }
+
+    /// Ends all access to the buffers of unfinished batches. False if a device may still reach them.
+    fn stop(&mut self) -> bool {
+        true
     }
 
     /// Whether `send` is waiting for the descriptor to become writable.

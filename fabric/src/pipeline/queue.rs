@@ -122,6 +122,11 @@ impl Queue {
         Progress { posted: self.completed + self.pending.len() as u64, completed: self.completed }
     }
 
+    /// Keeps the buffers of all pending batches from being reused, for a transport that could not be stopped.
+    pub(super) fn leak_buffers(&mut self) {
+        self.pending.iter_mut().for_each(|pending| pending.batch.leak_on_drop());
+    }
+
     /// Fails every pending batch. Those of which any verb was sent may have been applied.
     pub(super) fn fail_all(&mut self, cause: &Cause) {
         let started = self.sent + usize::from(self.sent_verbs > 0);

@@ -73,8 +73,14 @@ impl<T: Transport> State<T> {
     }
 
     pub fn close(&mut self, cause: Cause) {
-        if self.transport.is_ok() {
-            // Drop the transport first: no buffer may be handed back while DMA can still reach it.
+        if let Ok(transport) = &mut self.transport {
+            // The transport goes first: no buffer may be handed back while DMA can still reach it.
+            if !transport.stop() {
+                tracing::warn!(
+                    "the RDMA device did not stop a link, so that link's buffers will not be used again"
+                );
+                self.queue.leak_buffers();
+            }
             self.transport = Err(cause.clone());
             self.queue.fail_all(&cause);
             self.leader.iter().chain([&self.background]).for_each(|thread| thread.unpark());

@@ -74,8 +74,14 @@ impl BufferPool {
         let spaces = Slab::allocate(roles.clone().map(Role::bytes), self.registrar.as_deref())?;
         for (role, space) in roles.zip(spaces) {
             let pool = Arc::downgrade(&self.free_lists);
-            Box::new(Buffer { verbs: Vec::with_capacity(8), space, free_list: role.free_list(), pool })
-                .return_to_pool();
+            Box::new(Buffer {
+                verbs: Vec::with_capacity(8),
+                space,
+                free_list: role.free_list(),
+                pool,
+                is_leaked: false,
+            })
+            .return_to_pool();
         }
         Ok(())
     }
@@ -103,12 +109,17 @@ pub(crate) struct Buffer {
     pub space: Space,
     free_list: usize,
     pool: Weak<FreeLists>,
+    /// Set if a device may still read or write the bytes, so that they must never be used again.
+    pub is_leaked: bool,
 }
 
 impl Buffer {
     /// Puts the buffer in this thread's cache, and returns the one that it displaces to its pool.
     #[inline]
     pub fn recycle(mut self: Box<Self>) {
+        if self.is_leaked {
+            return std::mem::forget(self);
+        }
         self.verbs.clear();
         let free_list = self.free_list;
         let mut spare = Some(self);

@@ -137,22 +137,20 @@ impl VerbsTransport {
     }
 }
 
-impl Drop for VerbsTransport {
-    /// Stops all DMA, since the buffers of unfinished batches are lent out again after this.
-    fn drop(&mut self) {
-        let start = Instant::now();
-        while !self.queue_pair.try_destroy()
-            && self.posted > self.completed
-            && start.elapsed() < REMOVAL_WAIT_MAX
-        {
-            std::thread::sleep(Duration::from_millis(1));
-        }
-    }
-}
-
 impl Transport for VerbsTransport {
     /// This covers several round trips of a real NIC, which an interrupt and a wake-up would slow down.
     const SPIN: Duration = Duration::from_micros(50);
+
+    fn stop(&mut self) -> bool {
+        let start = Instant::now();
+        while !self.queue_pair.try_destroy() && self.posted > self.completed {
+            if start.elapsed() >= REMOVAL_WAIT_MAX {
+                return false;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        true
+    }
 
     fn descriptor(&self) -> Arc<dyn AsFd + Send + Sync> {
         self.completions.channel.clone()

@@ -19,7 +19,7 @@ use farleaf_common::{ErrorKind, Result};
 use farleaf_layout::{ClientSlot, Op, Ops};
 
 use crate::allocator::Allocator;
-use crate::rings::{DrainedPositions, Disposition};
+use crate::rings::{Disposition, DrainedPositions};
 use crate::shared::{Shared, State};
 use crate::snapshots::Snapshots;
 
