@@ -66,15 +66,16 @@ fn readers_that_race_deletes_and_reuse_see_whole_objects(fabric: FabricKind) {
     let work = |seed| {
         let (objects, mut random) =
             (Client::from(cluster.connect()).objects(), fastrand::Rng::with_seed(seed));
-        let mut views = Vec::new();
+        let (mut views, mut retrieved) = (Vec::new(), 0);
         for _ in 0..100 {
             let (key, len) = ([random.u8(..3)], random.usize(1..100_000));
             objects.store(key, pattern(len as u64, len)).unwrap();
-            views.extend(objects.retrieve([random.u8(..3)]).unwrap());
+            views.extend(objects.retrieve([random.u8(..3)]).unwrap().inspect(|_| retrieved += 1));
             objects.delete([random.u8(..3)]).unwrap();
             assert!(views.iter().all(|view| **view == pattern(view.len() as u64, view.len())));
             views.retain(|_| random.bool());
         }
+        assert!(retrieved > 0, "this reader never found an object");
     };
     std::thread::scope(|scope| (0..3).for_each(|seed| drop(scope.spawn(move || work(seed)))));
     let client = Client::from(cluster.connect());
@@ -101,7 +102,8 @@ fn dropped_calls_leak_nothing(fabric: FabricKind) {
         (0..).take_while(|&waits| !ends_within(waits, objects.store(waits.to_string(), &bytes))).count();
     assert!(stores > 0);
     let key = stores.to_string();
-    assert!((0..).any(|waits| ends_within(waits, objects.retrieve(&key))));
+    let retrieves = (0..).take_while(|&waits| !ends_within(waits, objects.retrieve(&key))).count();
+    assert!(retrieves > 0);
     // A settlement shuts out the registrations that are still on their way.
     eventually("a settlement", || (totals(&client).reserved_bytes == 0).then_some(()));
     let keys: Vec<_> = (0..=stores).map(|key| key.to_string()).collect();

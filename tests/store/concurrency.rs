@@ -1,7 +1,6 @@
 //! Ways in which other trees have failed under threads.
 
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 use std::thread;
 
@@ -139,14 +138,16 @@ fn clients_that_fight_over_one_key_all_progress_and_lose_nothing() {
 fn a_write_whose_future_is_dropped_runs_to_its_end() {
     let cluster = Setup::new(2, Durability::Sync).on(FabricKind::Tcp).start();
     let (eager, other) = (cluster.connect(), connect(&cluster));
+    let mut dropped_unfinished = 0;
     for polls in 1..40 {
         let mut put = pin!(eager.put(ordered_key(polls), "value"));
-        let is_done = AtomicBool::new(false);
-        for _ in (0..polls).take_while(|_| !is_done.load(Relaxed)) {
-            is_done.store(put.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready(), Relaxed);
+        let is_done = (0..polls).any(|_| {
             thread::yield_now();
-        }
+            put.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready()
+        });
+        dropped_unfinished += usize::from(!is_done);
     }
+    assert!(dropped_unfinished > 0, "every write had ended before it was dropped");
     eventually("every write has landed", || other.range(..).count() == 39);
     other.put("the leaf", "is not left locked").unwrap();
 }
@@ -165,6 +166,7 @@ fn a_write_that_is_set_aside_holds_nobody_up_for_good() {
                 Poll::Ready(outcome) => Some(outcome),
                 Poll::Pending => None,
             });
+        assert!(polls > 1 || outcome.is_none(), "the write has ended in its first poll");
         block_on(client.put("second", [polls])).unwrap();
         outcome.unwrap_or_else(|| block_on(aside)).unwrap();
         assert_eq!(block_on(client.get("first")).unwrap().unwrap(), [polls]);

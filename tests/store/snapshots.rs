@@ -83,7 +83,12 @@ fn a_snapshot_gives_way_to_writers_when_memory_runs_out() {
     setup.memserver.snapshot_budget_bytes = Some(u64::MAX);
     let cluster = setup.start();
     let (client, _snapshot) = (connect(&cluster), connect(&cluster).snapshot().unwrap());
-    (0..40).for_each(|round| client.put("key", vec![round; 1 << 20]).unwrap());
+    let kept_after_round = |round| {
+        client.put("key", vec![round; 1 << 20]).unwrap();
+        client.status().unwrap().memservers[0].figures.as_ref().unwrap().memory.snapshot_bytes
+    };
+    let kept_bytes: Vec<_> = (0..40).map(kept_after_round).collect();
+    assert!(kept_bytes[9] >= 8 * MIB && kept_bytes[39] == 0, "kept for the snapshot: {kept_bytes:?}");
     assert!(client.get("key").unwrap() == Some(vec![39; 1 << 20]));
 }
 

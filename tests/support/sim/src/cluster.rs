@@ -90,8 +90,21 @@ impl Cluster {
             .all(|machine| machine.is_ready.get() && machine.process.get().is_alive())
     }
 
-    pub fn has_had_disk_errors(&self) -> bool {
-        self.machines.borrow().iter().any(|machine| machine.drive.errors() > 0)
+    /// How many servers have started and serve, or did so until they died.
+    pub fn servers_ready(&self) -> usize {
+        self.machines.borrow().iter().filter(|machine| machine.is_ready.get()).count()
+    }
+
+    /// The current process of the founding memory server that has the most memory.
+    pub fn largest_memserver(&self) -> Process {
+        let founders = self.plan.memservers.iter().take(self.plan.settings.founders);
+        let largest = founders.zip(1..).max_by_key(|(options, _)| options.memory_bytes);
+        self.machines.borrow()[largest.expect("a cluster has a memory server").1].process.get()
+    }
+
+    /// How many disk calls have failed because of an injected fault.
+    pub fn disk_errors(&self) -> u64 {
+        self.machines.borrow().iter().map(|machine| machine.drive.errors()).sum()
     }
 
     /// Every server that runs now.

@@ -88,12 +88,16 @@ fn print_run(report: &Report, plan: Option<Plan>, bug: Option<Bug>) -> io::Resul
     )
 }
 
-fn print_tally(Tally { operations, errors, faults, mut marks }: Tally) -> io::Result<()> {
+fn print_tally(Tally { operations, errors, faults, mut marks, races }: Tally) -> io::Result<()> {
     let mut out = io::stdout().lock();
     Mark::ALL.iter().for_each(|mark| _ = marks.entry(mark.name()).or_default());
-    for (title, counts) in
-        [("marks", marks), ("errors", errors), ("faults", faults), ("operations", operations)]
-    {
+    for (title, counts) in [
+        ("marks", marks),
+        ("races", races),
+        ("errors", errors),
+        ("faults", faults),
+        ("operations", operations),
+    ] {
         writeln!(out, "{title:<24}{:>12}", counts.values().sum::<u64>())?;
         counts.iter().try_for_each(|(name, count)| writeln!(out, "  {name:<22}{count:>12}"))?;
     }

@@ -6,6 +6,8 @@ use std::collections::BTreeMap;
 use farleaf_common::{Channel, ErrorKind, Result};
 use tokio::sync::mpsc;
 
+use crate::cluster::COORDINATOR;
+use crate::races;
 use crate::world::clock::{MICRO, MILLI};
 use crate::world::executor::{sleep, sleep_until, spawn};
 use crate::world::process::{Cut, Plane, Process, cut_between};
@@ -40,18 +42,27 @@ pub async fn connect(from: Process, address: String) -> Result<Channel> {
         sleep(delay(MILLI)).await;
         return Err(ErrorKind::Unavailable.because("no answer"));
     }
-    let ((outgoing, far_incoming), (far_outgoing, incoming)) = (wire(from, to), wire(to, from));
+    let ((outgoing, far_incoming), (far_outgoing, incoming)) =
+        (wire(from, to, address != COORDINATOR), wire(to, from, false));
     let _ = backlog.send(Channel { outgoing: far_outgoing, incoming: far_incoming });
     Ok(Channel { outgoing, incoming })
 }
 
-fn wire(from: Process, to: Process) -> (mpsc::UnboundedSender<Vec<u8>>, mpsc::Receiver<Vec<u8>>) {
+/// One direction of a connection.
+fn wire(
+    from: Process,
+    to: Process,
+    carries_memserver_requests: bool,
+) -> (mpsc::UnboundedSender<Vec<u8>>, mpsc::Receiver<Vec<u8>>) {
     let ((outgoing, mut sent), (delivered, incoming)) = (mpsc::unbounded_channel(), mpsc::channel(16));
     spawn(Process::WORLD, async move {
         // What the destructors of a dead process send is not sent.
         while let Some(frame) = sent.recv().await.filter(|_| from.is_alive()) {
             if !travel(from, to).await {
                 return;
+            }
+            if carries_memserver_requests {
+                races::observe_request(to, &frame);
             }
             let _ = delivered.send(frame).await;
         }

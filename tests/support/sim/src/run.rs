@@ -36,6 +36,8 @@ pub struct Report {
     pub ended: u64,
     /// For each of the plan's disk crashes that struck, whether its server was ready by then.
     pub disk_crashes: Vec<bool>,
+    /// How many disk calls failed because of an injected fault.
+    pub disk_errors: u64,
     /// Every call, verb, disk step, mark and fault, if the plan asked for them.
     pub trace: String,
 }
@@ -75,6 +77,7 @@ pub fn run(plan: &Plan) -> Report {
         tally,
         ended: clock::now(),
         disk_crashes: cluster.disk_crashes.take(),
+        disk_errors: cluster.disk_errors(),
         trace,
     }
 }

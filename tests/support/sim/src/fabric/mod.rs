@@ -6,4 +6,4 @@ mod pair;
 mod wire;
 
 pub use self::handles::{client, host};
-pub use self::pair::{Manner, clear};
+pub use self::pair::{Manner, clear, clients_writing_to, has_lost_link};

@@ -102,6 +102,23 @@ pub fn with<T>(index: usize, act: impl FnOnce(&mut Pair) -> T) -> T {
     PAIRS.with_borrow_mut(|pairs| act(&mut pairs[index]))
 }
 
+/// The clients that have WRITEs on their way to `server`.
+pub fn clients_writing_to(server: Process) -> Vec<Process> {
+    let is_writing = |pair: &&Pair| {
+        pair.target.process == server
+            && pair.wire.0.iter().any(|piece| matches!(piece.verb, Verb::Write { .. }))
+    };
+    PAIRS.with_borrow(|pairs| pairs.iter().filter(is_writing).map(|pair| pair.client).collect())
+}
+
+/// Whether the latest link from `client` to `server` has closed.
+pub fn has_lost_link(client: Process, server: Process) -> bool {
+    PAIRS.with_borrow(|pairs| {
+        let latest = pairs.iter().rfind(|pair| pair.client == client && pair.target.process == server);
+        latest.is_some_and(|pair| pair.is_closed)
+    })
+}
+
 impl Target {
     pub fn new(process: Process, name: String, manner: Manner, memory: Arc<Memory>, regions: usize) -> Self {
         let (exposed, is_superseded) = (RefCell::new(vec![false; regions]), Cell::new(false));

@@ -8,6 +8,7 @@ use farleaf_history::Action;
 use super::Actor;
 use super::buckets::Life;
 use super::keys::{Group, Spot};
+use crate::Race;
 use crate::history::Entry;
 use crate::world::clock::{self, Nanos};
 use crate::world::notes::{self, require, trace};
@@ -104,12 +105,15 @@ impl Call<'_> {
             ErrorKind::Conflict => ("conflict", is_transaction),
             ErrorKind::SnapshotLost => ("snapshot_lost", name == "snapshot"),
             ErrorKind::NoSuchBucket => ("no_such_bucket", workload.lives.borrow()[self.bucket] != Life::Live),
-            ErrorKind::Storage => ("storage", cluster.has_had_disk_errors()),
+            ErrorKind::Storage => ("storage", cluster.disk_errors() > 0),
             ErrorKind::Full => ("full", cluster.plan.can_fill_up() && !NEED_NO_ROOM.contains(&name)),
             _ => ("other", false),
         };
         trace!(self.actor.process, "{name} of {} failed: {error:?}", self.called);
         notes::count(|tally| &mut tally.errors, kind);
+        let is_refused_by_snapshot =
+            error.kind() == ErrorKind::Conflict && error.to_string().contains("a snapshot was opened");
+        Race::SnapshotBeforeDecision.count_if(is_refused_by_snapshot);
         require!(is_fair, "{name} failed: {error:?}");
         None
     }

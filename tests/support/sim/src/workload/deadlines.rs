@@ -25,14 +25,14 @@ const BUCKET: &str = "deadlines";
 
 /// What all clients know of the races.
 #[derive(Default)]
-pub struct Races {
+pub struct ExpiringKeys {
     keys_used: Cell<u64>,
     /// The race that other clients may join.
-    newest: RefCell<Option<Rc<Race>>>,
+    newest: RefCell<Option<Rc<ExpiringKey>>>,
 }
 
 /// One key with a deadline, and what has been seen of it.
-struct Race {
+struct ExpiringKey {
     key: String,
     value: Value,
     /// The virtual time at which the clock of the race's clients reaches the deadline.
@@ -64,7 +64,7 @@ impl Actor {
     /// Extends a key's deadline just before it passes, and reads the key just after.
     pub(super) async fn race_a_deadline(&self) -> Option<()> {
         let bucket = &self.call("open_bucket", 0).judge(self.client.bucket(BUCKET).await)?;
-        let newest = self.workload.races.newest.borrow().clone();
+        let newest = self.workload.expiring_keys.newest.borrow().clone();
         let race = &*match newest.filter(|race| race.expires_at > clock::now()) {
             Some(race) => race,
             None => self.start_race(bucket).await?,
@@ -81,12 +81,12 @@ impl Actor {
         self.read_expiring_key(bucket, race).await.and(extended)
     }
 
-    async fn start_race(&self, bucket: &Bucket) -> Option<Rc<Race>> {
-        let (cluster, races) = (&self.workload.cluster, &self.workload.races);
+    async fn start_race(&self, bucket: &Bucket) -> Option<Rc<ExpiringKey>> {
+        let (cluster, races) = (&self.workload.cluster, &self.workload.expiring_keys);
         // A server that is restarting could lose the key without a further crash.
         let servers = cluster.is_up().then(|| cluster.servers())?;
         let expires_ms = self.wall_clock.ms_at(clock::now() + 300 * MICRO) + 1;
-        let race = Rc::new(Race {
+        let race = Rc::new(ExpiringKey {
             key: races.keys_used.replace(races.keys_used.get() + 1).to_string(),
             value: self.workload.values.fresh(),
             expires_at: self.wall_clock.moment_of(expires_ms),
@@ -105,7 +105,7 @@ impl Actor {
     }
 
     /// Takes the deadline away or moves it far off, if the key still exists, in one of the ways that the API has.
-    async fn extend_deadline(&self, bucket: &Bucket, race: &Race) -> Option<()> {
+    async fn extend_deadline(&self, bucket: &Bucket, race: &ExpiringKey) -> Option<()> {
         let (key, expires_ms) = (&race.key, pick(&[None, Some(u64::MAX)]));
         let item = Item { value: &race.value.bytes[..], attributes: Attributes::new(0, expires_ms) };
         race.was_extension_tried.set(true);
@@ -141,7 +141,7 @@ impl Actor {
     }
 
     /// Reads the key in one of the ways that the API has, and checks the answer.
-    async fn read_expiring_key(&self, bucket: &Bucket, race: &Race) -> Option<()> {
+    async fn read_expiring_key(&self, bucket: &Bucket, race: &ExpiringKey) -> Option<()> {
         let name = weighted(&[("get", 6), ("scan", 2), ("transaction", 2), ("snapshot", 1)]);
         let (key, mut call, called) = (&race.key, self.call(name, 0), clock::now());
         let was_reported_gone = race.was_reported_gone.get();
@@ -180,7 +180,7 @@ impl Actor {
     }
 
     /// Fails the run unless `holds`, or a crash in `buffered` mode may have undone a write of the key.
-    fn check_race(&self, race: &Race, holds: bool, what_else: &str) {
+    fn check_race(&self, race: &ExpiringKey, holds: bool, what_else: &str) {
         let cluster = &self.workload.cluster;
         let may_have_crashed = || !cluster.is_up() || cluster.servers() != race.servers;
         let is_excused = || cluster.plan.settings.durability == Durability::Buffered && may_have_crashed();

@@ -21,7 +21,7 @@ use futures_util::future::{LocalBoxFuture, join_all, select};
 
 pub use self::buckets::LASTING;
 use self::buckets::Life;
-use self::deadlines::Races;
+use self::deadlines::ExpiringKeys;
 pub use self::keys::Keys;
 use self::values::Values;
 use crate::cluster::Cluster;
@@ -116,7 +116,7 @@ pub struct Workload {
     pub cluster: Rc<Cluster>,
     pub keys: Keys,
     values: Values,
-    races: Races,
+    expiring_keys: ExpiringKeys,
     /// By the buckets' numbers.
     lives: RefCell<Vec<Life>>,
     calls: Cell<u64>,
@@ -128,7 +128,7 @@ impl Workload {
             cluster: cluster.clone(),
             keys: Keys::new(&cluster.plan),
             values: Values::new(&cluster.plan),
-            races: Races::default(),
+            expiring_keys: ExpiringKeys::default(),
             lives: vec![Life::Live; LASTING].into(),
             calls: Cell::new(0),
         })

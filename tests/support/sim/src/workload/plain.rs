@@ -10,6 +10,7 @@ use super::values::Value;
 use crate::world::clock;
 use crate::world::dice::{chance, index, weighted};
 use crate::world::notes::require;
+use crate::{Race, fabric};
 
 pub fn id(value: &Option<Value>) -> Option<u64> {
     value.as_ref().map(|value| value.id)
@@ -64,7 +65,11 @@ impl Actor {
         let action = Action::write(self.label(spot), (expires_ms != Some(1)).then_some(value.id));
         call.attempt(action.clone());
         let item = Item { value: &value.bytes[..], attributes: Attributes::new(tag, expires_ms) };
-        call.judge(bucket.put_item(self.name(spot), item).await).map(|()| call.did(action))
+        let lacks_link = fabric::has_lost_link(self.process, self.workload.cluster.largest_memserver());
+        call.judge(bucket.put_item(self.name(spot), item).await)?;
+        Race::PutWithoutLink.count_if(lacks_link);
+        call.did(action);
+        Some(())
     }
 
     pub(super) async fn put_many(&self, first: Spot) -> Option<()> {

@@ -12,6 +12,7 @@ use crate::world::clock::{self, MILLI};
 use crate::world::dice::{self, chance};
 use crate::world::executor::sleep;
 use crate::world::notes::require;
+use crate::{Fault, Race};
 
 pub type Pairs = Vec<(Spot, Value)>;
 
@@ -67,7 +68,11 @@ impl Actor {
     pub async fn snapshot(&self) -> Option<()> {
         let (keys, buckets) = (&self.workload.keys, self.lasting_buckets().await?);
         let mut call = self.call("snapshot", 0);
+        let servers_before = self.workload.cluster.servers_ready();
         let snapshot = call.judge(self.client.snapshot().await)?;
+        let has_grown = self.workload.cluster.servers_ready() > servers_before;
+        Race::JoinDuringSnapshot
+            .count_if(has_grown && self.workload.cluster.plan.faults.contains(&Fault::Join));
         call.returned = Some(clock::tick());
         let (mut footprint, mut total) = (Footprint::default(), 0);
         for &spot in keys.accounts.iter().chain(&keys.linked) {

@@ -30,15 +30,22 @@ pub struct Tally {
     pub faults: Counts,
     /// Rare branches that the shipping code took.
     pub marks: Counts,
+    /// Races that the simulator saw, by the name of their [`Race`](crate::Race).
+    pub races: Counts,
 }
 
 impl Tally {
     /// Adds `other` to this.
     pub fn add(&mut self, other: &Self) {
-        let ours = [&mut self.operations, &mut self.errors, &mut self.faults, &mut self.marks];
-        for (ours, theirs) in
-            ours.into_iter().zip([&other.operations, &other.errors, &other.faults, &other.marks])
-        {
+        let ours =
+            [&mut self.operations, &mut self.errors, &mut self.faults, &mut self.marks, &mut self.races];
+        for (ours, theirs) in ours.into_iter().zip([
+            &other.operations,
+            &other.errors,
+            &other.faults,
+            &other.marks,
+            &other.races,
+        ]) {
             theirs.iter().for_each(|(name, count)| *ours.entry(name).or_default() += count);
         }
     }

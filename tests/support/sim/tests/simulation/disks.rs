@@ -34,11 +34,13 @@ pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blo
 }
 
 /// Strikes `first` at each step in turn, and then cuts the power at each step until the server is ready again.
-pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blow) {
-    let attempt = |steps: &[(u64, Blow)]| -> Report {
+pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blow) -> u64 {
+    let mut disk_errors = 0;
+    let mut attempt = |steps: &[(u64, Blow)]| -> Report {
         let mut report = run(&scenario(durability, of_coordinator, steps));
         report.failure = report.failure.map(|failure| format!("with crashes at {steps:?}, {failure}"));
         expect_success(&report);
+        disk_errors += report.disk_errors;
         report
     };
     let (mut step, mut pairs) = (0, 0);
@@ -50,6 +52,7 @@ pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blo
     }
     println!("{step} steps, {pairs} pairs");
     assert!(step >= 50 && pairs >= 10 * step, "only {step} steps and {pairs} pairs");
+    disk_errors
 }
 
 #[test]

@@ -1,8 +1,9 @@
-//! Plans that make a past bug common. A lone seed would lose its meaning with the next change of the code.
+//! Regression tests. Each has a plan that makes the race behind a past bug common, and fails if that race stops
+//! happening. A single seed would not do, since any change to the code changes what a seed does.
 
 use farleaf_common::Durability;
 use farleaf_layout::{Geometry, REGION_BYTES};
-use farleaf_sim::{Blow, Fault, Kind, Manner, Plan, Weather};
+use farleaf_sim::{Blow, Fault, Kind, Manner, Plan, Race, Weather};
 
 use crate::disks::crash_everywhere;
 use crate::run_all;
@@ -16,9 +17,18 @@ fn focused(seed: u64, mix: &[(Kind, u32)], faults: &[Fault]) -> Plan {
     Plan { mix: mix.to_vec(), faults: faults.to_vec(), operations: 300, ends_empty: false, ..plan }
 }
 
+/// Runs the plans of 20 seeds. All must hold, and `race` must happen often enough that a bug in it would show.
+#[track_caller]
+fn holds_through(race: Race, plan: impl Fn(u64) -> Plan + Sync) {
+    let tally = run_all(0..20, plan);
+    let count = tally.races.get(race.name()).copied().unwrap_or(0);
+    println!("{race:?} happened {count} times");
+    assert!(count >= 5, "{race:?} happened only {count} times: {tally:#?}");
+}
+
 #[test]
-fn a_server_that_is_on_its_way_back_does_not_make_the_cluster_full() {
-    run_all(0..20, |seed| {
+fn a_server_that_is_being_reconnected_does_not_make_the_cluster_full() {
+    holds_through(Race::PutWithoutLink, |seed| {
         let mut plan = focused(seed, &[(Kind::Put, 1)], &[Fault::BreakLinks; 20]);
         for (server, regions) in plan.memservers.iter_mut().zip([1, 1, 2]) {
             server.memory_bytes = regions * REGION_BYTES;
@@ -28,20 +38,25 @@ fn a_server_that_is_on_its_way_back_does_not_make_the_cluster_full() {
 }
 
 #[test]
-fn a_check_beside_writers_takes_no_reused_place_for_a_problem() {
+fn a_check_beside_writers_does_not_report_reused_memory_as_damage() {
     let mix = [(Kind::Put, 20), (Kind::Tide, 5), (Kind::Bucket, 1), (Kind::Check, 2)];
-    run_all(0..20, |seed| Plan { large_values: 0.8, keys: 20, ..focused(seed, &mix, &[]) });
+    holds_through(Race::CheckSawApparentDamage, |seed| Plan {
+        large_values: 0.8,
+        keys: 20,
+        ..focused(seed, &mix, &[])
+    });
 }
 
 #[test]
-fn a_frame_whose_sync_failed_is_not_sealed_in_unwritten() {
-    crash_everywhere(Durability::Sync, false, Blow::FailedSync);
+fn a_log_frame_whose_sync_failed_is_not_taken_as_durable_after_a_restart() {
+    let failed_syncs = crash_everywhere(Durability::Sync, false, Blow::FailedSync);
+    assert!(failed_syncs >= 20, "only {failed_syncs} syncs failed");
 }
 
 #[test]
-fn a_write_from_before_a_cut_does_not_land_after_writes_from_after_it() {
+fn a_write_from_before_a_snapshot_does_not_land_after_writes_from_after_it() {
     let mix = [(Kind::Put, 10), (Kind::Get, 10), (Kind::Snapshot, 2)];
-    run_all(0..20, |seed| {
+    holds_through(Race::SnapshotBesideWrite, |seed| {
         let plan = focused(seed, &mix, &[]);
         let weather = Weather { stall: 0.03, stall_max: 1_000_000, disk: 10_000, ..plan.weather };
         Plan { weather, only_linked_keys: true, large_values: 0.0, ..plan }
@@ -51,7 +66,7 @@ fn a_write_from_before_a_cut_does_not_land_after_writes_from_after_it() {
 #[test]
 fn a_server_that_joins_as_a_snapshot_opens_does_not_change_it() {
     let mix = [(Kind::Tide, 10), (Kind::Put, 10), (Kind::Snapshot, 3)];
-    run_all(0..20, |seed| {
+    holds_through(Race::JoinDuringSnapshot, |seed| {
         let plan = focused(seed, &mix, &[Fault::Join; 6]);
         Plan { weather: Weather { stall: 0.05, stall_max: 2_000_000, ..plan.weather }, keys: 120, ..plan }
     });
@@ -60,12 +75,15 @@ fn a_server_that_joins_as_a_snapshot_opens_does_not_change_it() {
 #[test]
 fn no_snapshot_falls_between_a_validation_and_its_decision() {
     let mix = [(Kind::Transaction, 10), (Kind::Put, 8), (Kind::Snapshot, 4)];
-    run_all(0..20, |seed| Plan { only_linked_keys: true, ..focused(seed, &mix, &[]) });
+    holds_through(Race::SnapshotBeforeDecision, |seed| Plan {
+        only_linked_keys: true,
+        ..focused(seed, &mix, &[])
+    });
 }
 
 #[test]
-fn a_check_takes_no_stalled_write_for_a_problem() {
-    run_all(0..20, |seed| {
+fn a_check_does_not_report_a_stalled_write_as_damage() {
+    holds_through(Race::CheckBesideFrozenWriter, |seed| {
         let plan = focused(seed, &[(Kind::Put, 10), (Kind::Check, 1)], &[Fault::FreezeClient; 10]);
         Plan { manner: Manner::Shm, large_values: 0.8, keys: 20, operations: 150, ..plan }
     });

@@ -33,6 +33,7 @@ fn every_deliberate_bug_is_caught() {
         let (seed, failure) =
             SEEDS.into_iter().find_map(fails).unwrap_or_else(|| panic!("{bug:?} was not caught"));
         assert!(!failure.contains("ran out of steps"), "{bug:?} only tired the checker, in seed {seed}");
+        println!("{bug:?} is caught by seed {seed}");
         expect_success(&run(&Plan::of(seed)));
     }
 }
