@@ -1,4 +1,4 @@
-//! What one healthy cluster does.
+//! Storing, retrieving and deleting objects in a cluster without faults.
 
 use std::pin::pin;
 use std::task::{Context, Waker};
@@ -104,7 +104,8 @@ fn dropped_calls_leak_nothing(fabric: FabricKind) {
     let key = stores.to_string();
     let retrieves = (0..).take_while(|&waits| !ends_within(waits, objects.retrieve(&key))).count();
     assert!(retrieves > 0);
-    // A settlement shuts out the registrations that are still on their way.
+    // Wait until the client has reconciled its reservations with the coordinator. After that, no registration of a
+    // cancelled call can still take effect.
     eventually("a settlement", || (totals(&client).reserved_bytes == 0).then_some(()));
     let keys: Vec<_> = (0..=stores).map(|key| key.to_string()).collect();
     assert!(client.objects().retrieve_many(&keys).unwrap().iter().flatten().all(|view| **view == bytes));

@@ -1,4 +1,4 @@
-//! `farleaf object`.
+//! The `farleaf object` command.
 
 use std::fs::File;
 

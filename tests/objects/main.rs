@@ -1,7 +1,7 @@
 //! Objects, through the library and the command line.
 
-mod actor;
 mod basics;
+mod child_client;
 mod command;
 mod processes;
 mod restarts;

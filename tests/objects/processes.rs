@@ -1,11 +1,11 @@
-//! Real processes, killed and frozen.
+//! Objects stay intact and leak no memory when real client and coordinator processes are killed or frozen.
 
 use std::time::Duration;
 
 use farleaf::{Client, Durability, ErrorKind, FabricKind};
 use farleaf_testkit::{Role, Spawned, SpawnedSetup};
 
-use crate::actor;
+use crate::child_client;
 use crate::support::*;
 
 farleaf_testkit::on!([shm, tcp, verbs]:
@@ -28,16 +28,17 @@ fn one_racer_wins_with_the_coordinator_killed_at_each_step(fabric: FabricKind) {
 
 fn race(fabric: FabricKind, after_each_step: fn(&mut Spawned)) {
     let mut cluster = setup(fabric).start();
-    // A client that was connected to the killed coordinator may learn so only in the middle of a delete.
+    // Each step uses a new client. An older one might notice the coordinator's restart only in the middle of a
+    // delete, whose outcome would then be unknown.
     let step = |cluster: &mut Spawned| {
         after_each_step(cluster);
         Client::from(cluster.connect())
     };
     let empty = totals(&step(&mut cluster)).used_bytes;
 
-    let mut racers = [0, 1].map(|seed| actor::spawn(&cluster, "racer", "key", seed));
+    let mut racers = [0, 1].map(|seed| child_client::spawn(&cluster, "racer", "key", seed));
     assert!(!step(&mut cluster).objects().exists("key").unwrap());
-    actor::give_cue(&cluster);
+    child_client::signal_children(&cluster);
     racers.iter_mut().for_each(|racer| racer.await_output("the race").unwrap());
     let winners: Vec<_> = (0..2).filter(|&seed| racers[seed].log().contains("won")).collect();
     let [winner] = winners[..] else { panic!("the winners are {winners:?}") };
@@ -65,7 +66,7 @@ fn rounds_run_in_twice_the_live_data_while_writers_are_killed(fabric: FabricKind
     churn_with_kills(fabric, 20);
 }
 
-/// Four rounds still write the pool over twice.
+/// Four rounds are enough to write twice as much as the cluster's memory holds.
 #[cfg(feature = "verbs")]
 #[test]
 #[ignore = "needs an RDMA device"]
@@ -77,7 +78,7 @@ fn churn_with_kills(fabric: FabricKind, rounds: u64) {
     let cluster = setup(fabric).servers(2).durability(Durability::None).start();
     let client = Client::from(cluster.connect());
     for round in 0..rounds {
-        let mut writer = actor::spawn(&cluster, "writer", "victim", round);
+        let mut writer = child_client::spawn(&cluster, "writer", "victim", round);
         let keys: Vec<_> = (0..16).map(|index| format!("{round}/{index}")).collect();
         for (index, key) in (0..).zip(&keys) {
             assert!(client.objects().store(key, pattern(round + index, MIB)).unwrap());
@@ -89,8 +90,8 @@ fn churn_with_kills(fabric: FabricKind, rounds: u64) {
         for (index, key) in (0..).zip(&keys) {
             assert_holds(&client.objects(), key, &pattern(round + index, MIB));
         }
-        let last_words = client.objects().retrieve("victim").unwrap();
-        assert!(last_words.is_none_or(|view| (0..=round).any(|seed| *view == pattern(seed, MIB))));
+        let last_stored = client.objects().retrieve("victim").unwrap();
+        assert!(last_stored.is_none_or(|view| (0..=round).any(|seed| *view == pattern(seed, MIB))));
         assert_eq!(client.objects().delete_many(&keys).unwrap(), [true; 16]);
         client.objects().delete("victim").unwrap();
     }
@@ -101,7 +102,7 @@ fn churn_with_kills(fabric: FabricKind, rounds: u64) {
 fn a_pin_outlives_the_coordinator_and_dies_with_its_holder() {
     let mut cluster = setup(FabricKind::Shm).scratch().start();
     Client::from(cluster.connect()).objects().store("key", pattern(1, MIB)).unwrap();
-    let mut viewer = actor::spawn(&cluster, "viewer", "key", 1);
+    let mut viewer = child_client::spawn(&cluster, "viewer", "key", 1);
     cluster.restart(Role::Coordinator);
     let client = Client::from(cluster.connect());
     assert!(client.objects().delete("key").unwrap());
@@ -116,7 +117,7 @@ fn a_view_stays_whole_while_its_holder_is_frozen_past_the_lease() {
     let mut cluster = setup(FabricKind::Shm).coordinator_flag("--lease", "2s").start();
     let client = Client::from(cluster.connect());
     client.objects().store("key", pattern(1, 8 * MIB)).unwrap();
-    let mut viewer = actor::spawn(&cluster, "viewer", "key", 1);
+    let mut viewer = child_client::spawn(&cluster, "viewer", "key", 1);
     viewer.freeze();
     let server = cluster.process(Role::Memserver(0));
     eventually("both its sessions to expire", || {
@@ -125,7 +126,7 @@ fn a_view_stays_whole_while_its_holder_is_frozen_past_the_lease() {
     viewer.thaw();
     client.objects().delete("key").unwrap();
     assert_eq!(fill(&client.objects(), 8 * MIB).len(), 1);
-    actor::give_cue(&cluster);
+    child_client::signal_children(&cluster);
     viewer.await_output("intact").unwrap();
     await_only(&client, 8 * MIB);
 }
@@ -136,7 +137,7 @@ fn a_reader_that_is_fenced_in_the_middle_of_a_copy_returns_no_reused_bytes() {
         setup(FabricKind::Tcp).durability(Durability::None).coordinator_flag("--lease", "2s").start();
     let client = Client::from(cluster.connect());
     client.objects().store("key", pattern(1, 16 * MIB)).unwrap();
-    let mut reader = actor::spawn(&cluster, "reader", "key", 0);
+    let mut reader = child_client::spawn(&cluster, "reader", "key", 0);
     eventually("the reader to be frozen with a pin", || {
         reader.thaw();
         std::thread::sleep(Duration::from_millis(3));
@@ -158,8 +159,8 @@ fn an_unanswered_registration_is_of_unknown_outcome_and_neither_leaks_nor_frees_
             setup(FabricKind::Shm).durability(Durability::None).coordinator_flag("--lease", "600s").start();
         let mut options = cluster.options();
         options.timeout = Duration::from_secs(1);
-        let hasty = eventually("a connection", || Client::connect(options.clone()).ok()).objects();
-        let mut buffer = eventually("a buffer", || hasty.alloc(16 * MIB).ok());
+        let short_timeout = eventually("a connection", || Client::connect(options.clone()).ok()).objects();
+        let mut buffer = eventually("a buffer", || short_timeout.alloc(16 * MIB).ok());
         buffer.copy_from_slice(&pattern(1, 16 * MIB));
         cluster.process(Role::Coordinator).freeze();
         assert_eq!(buffer.store("key").unwrap_err().kind(), ErrorKind::OutcomeUnknown);

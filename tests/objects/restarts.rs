@@ -1,4 +1,4 @@
-//! Servers that crash and come back.
+//! Objects, views and buffers when servers crash and restart.
 
 use farleaf::{Client, Durability, ErrorKind, FabricKind};
 use farleaf_testkit::Setup;

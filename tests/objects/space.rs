@@ -1,4 +1,4 @@
-//! Memory comes back, whoever had it.
+//! The memory of deleted objects is reused, whichever client had reserved it.
 
 use std::time::Duration;
 
@@ -8,26 +8,27 @@ use farleaf_testkit::Setup;
 use crate::support::*;
 
 farleaf_testkit::on!([shm, tcp, verbs]:
-    the_space_between_a_departed_owners_survivors_is_reused,
+    gaps_between_the_objects_of_a_closed_client_are_reused,
     a_full_cluster_takes_objects_again_after_a_server_joins,
 );
 farleaf_testkit::on!([shm, slow_verbs]:
     objects_and_trees_take_regions_from_each_other,
-    an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself,
+    an_idle_client_returns_its_reservation_and_empty_regions_are_freed,
     a_queue_of_mixed_sizes_runs_in_twice_its_data,
 );
 
-fn the_space_between_a_departed_owners_survivors_is_reused(fabric: FabricKind) {
+fn gaps_between_the_objects_of_a_closed_client_are_reused(fabric: FabricKind) {
     let cluster = Setup::new(1, Durability::None).on(fabric).memory(32 << 20).start();
-    let (owner, heir) = (Client::from(cluster.connect()), Client::from(cluster.connect()));
+    let (owner, successor) = (Client::from(cluster.connect()), Client::from(cluster.connect()));
     for index in 0..7 {
         owner.objects().store(format!("small/{index}"), pattern(index, 64)).unwrap();
         owner.objects().store(format!("large/{index}"), pattern(index, 2 * MIB)).unwrap();
     }
     owner.close().unwrap();
-    (0..7).for_each(|index| assert!(heir.objects().delete(format!("large/{index}")).unwrap()));
-    assert!(fill(&heir.objects(), MIB).len() >= 14);
-    (0..7).for_each(|index| assert_holds(&heir.objects(), &format!("small/{index}"), &pattern(index, 64)));
+    (0..7).for_each(|index| assert!(successor.objects().delete(format!("large/{index}")).unwrap()));
+    assert!(fill(&successor.objects(), MIB).len() >= 14);
+    (0..7)
+        .for_each(|index| assert_holds(&successor.objects(), &format!("small/{index}"), &pattern(index, 64)));
 }
 
 fn objects_and_trees_take_regions_from_each_other(fabric: FabricKind) {
@@ -45,7 +46,7 @@ fn objects_and_trees_take_regions_from_each_other(fabric: FabricKind) {
     }
 }
 
-fn an_idle_client_strands_nothing_and_an_empty_region_is_freed_by_itself(fabric: FabricKind) {
+fn an_idle_client_returns_its_reservation_and_empty_regions_are_freed(fabric: FabricKind) {
     let mut setup = Setup::new(1, Durability::None).on(fabric).memory(64 << 20);
     setup.settings.lease = Duration::from_secs(2);
     let cluster = setup.start();

@@ -1,4 +1,4 @@
-//! Contents that can be checked, and the figures of a whole cluster.
+//! Helpers for these tests: generated contents, and the memory figures of a whole cluster.
 
 use farleaf::{Client, ErrorKind, Objects};
 pub use farleaf_testkit::eventually;
@@ -65,7 +65,8 @@ pub fn await_only(client: &Client, object_bytes: usize) {
     });
 }
 
-/// Waits until objects have nothing, not even a region. A vacuum only saves waiting for the servers.
+/// Waits until objects take no memory, not even an empty region. The vacuum only saves waiting for the servers to
+/// return regions by themselves.
 #[track_caller]
 pub fn await_empty(client: &Client) {
     await_only(client, 0);

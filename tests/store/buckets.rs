@@ -1,4 +1,4 @@
-//! Named trees.
+//! Buckets are independent of each other, survive restarts, and are unreadable as soon as they are dropped.
 
 use farleaf::{Durability, ErrorKind, FabricKind};
 use farleaf_testkit::Setup;
@@ -22,7 +22,7 @@ fn a_thousand_buckets_are_independent_and_outlast_restarts(fabric: FabricKind) {
         names.iter().all(|name| client.bucket(name).unwrap().get("key").unwrap().unwrap() == name.as_bytes())
     );
     assert_eq!(client.get("key").unwrap(), None);
-    assert_eq!(sound(&client).keys, 1000);
+    assert_eq!(assert_consistent(&client).keys, 1000);
     names.iter().for_each(|name| client.drop_bucket(name).unwrap());
     assert_eq!(used_bytes(&client), empty);
 }

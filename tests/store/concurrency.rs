@@ -1,4 +1,4 @@
-//! Ways in which other trees have failed under threads.
+//! Races between threads and clients, most of them of kinds that have broken other disaggregated B+trees.
 
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
@@ -15,7 +15,7 @@ fn short_key(number: u64) -> [u8; 8] {
 }
 
 /// Runs `reader` again and again for as long as `writer` runs, and at least once.
-fn beside(writer: impl FnOnce() + Send, mut reader: impl FnMut()) {
+fn read_while_writing(writer: impl FnOnce() + Send, mut reader: impl FnMut()) {
     thread::scope(|scope| {
         let writer = scope.spawn(writer);
         while {
@@ -37,7 +37,7 @@ fn many_clients_insert_into_an_empty_tree() {
                 });
             }
         });
-        assert_eq!(sound(&clients[0]).keys, 800);
+        assert_eq!(assert_consistent(&clients[0]).keys, 800);
         assert!((0..800).all(|number| clients[1].get(short_key(number)).unwrap().is_some()));
     }
 }
@@ -49,16 +49,16 @@ fn a_scan_beside_splits_and_merges_misses_nothing() {
         connect(&cluster),
         [0, 1 << 20].map(|bytes| connect_with(&cluster, |options| options.cache_bytes = bytes)),
     );
-    let mut lasting: Vec<_> = (0..200).map(|number| short_key(number).to_vec()).collect();
-    lasting.iter().for_each(|key| writer.put(key, "lasting").unwrap());
-    lasting.sort();
+    let mut permanent: Vec<_> = (0..200).map(|number| short_key(number).to_vec()).collect();
+    permanent.iter().for_each(|key| writer.put(key, "permanent").unwrap());
+    permanent.sort();
     let churn = || {
         for _ in 0..8 {
             (1000..3000).for_each(|number| writer.put(short_key(number), "").unwrap());
             (1000..3000).for_each(|number| assert!(writer.delete(short_key(number)).unwrap()));
         }
     };
-    beside(churn, || {
+    read_while_writing(churn, || {
         for reader in &readers {
             let forward: Vec<_> = reader.range(..).map(Result::unwrap).collect();
             let mut backward: Vec<_> = reader.range(..).reverse().map(Result::unwrap).collect();
@@ -66,25 +66,30 @@ fn a_scan_beside_splits_and_merges_misses_nothing() {
             for pairs in [forward, backward] {
                 assert!(pairs.is_sorted_by(|first, second| first.0 < second.0));
                 assert!(
-                    pairs.iter().filter(|(_, value)| value == b"lasting").map(|(key, _)| key).eq(&lasting)
+                    pairs
+                        .iter()
+                        .filter(|(_, value)| value == b"permanent")
+                        .map(|(key, _)| key)
+                        .eq(&permanent)
                 );
             }
         }
     });
-    sound(&writer);
+    assert_consistent(&writer);
 }
 
 #[test]
 fn a_read_that_races_an_update_sees_the_old_or_the_new_value() {
     let cluster = Setup::new(2, Durability::None).start();
     let (writer, reader) = (connect(&cluster), connect(&cluster));
-    // The size changes, so the entry moves, and is now and then an extent whose place is soon reused.
+    // The size varies, so the entry moves within its leaf. Some values go to an extent, whose memory is soon
+    // reused.
     let value = |round: u64| {
         [&round.to_le_bytes()[..], &pattern(round, [40, 40, 900, 0, 3000][round as usize % 5])].concat()
     };
     writer.put("key", value(0)).unwrap();
     let mut last = 0;
-    beside(
+    read_while_writing(
         || (1..50_000).for_each(|round| writer.put("key", value(round)).unwrap()),
         || {
             let found = reader.get("key").unwrap().expect("the key is never absent");
@@ -112,11 +117,11 @@ fn many_threads_share_a_tiny_cache() {
         }
     });
     assert!((1..=8 << 10).contains(&client.cache_bytes()));
-    assert_eq!(sound(&client).keys, 8000);
+    assert_eq!(assert_consistent(&client).keys, 8000);
 }
 
 #[test]
-fn clients_that_fight_over_one_key_all_progress_and_lose_nothing() {
+fn clients_that_contend_for_one_key_all_progress_and_lose_no_update() {
     for fabric in [FabricKind::Shm, FabricKind::Tcp] {
         let cluster = Setup::new(2, Durability::Buffered).on(fabric).start();
         let clients = [connect(&cluster), connect(&cluster)];
@@ -137,10 +142,10 @@ fn clients_that_fight_over_one_key_all_progress_and_lose_nothing() {
 #[test]
 fn a_write_whose_future_is_dropped_runs_to_its_end() {
     let cluster = Setup::new(2, Durability::Sync).on(FabricKind::Tcp).start();
-    let (eager, other) = (cluster.connect(), connect(&cluster));
+    let (cancelling, other) = (cluster.connect(), connect(&cluster));
     let mut dropped_unfinished = 0;
     for polls in 1..40 {
-        let mut put = pin!(eager.put(ordered_key(polls), "value"));
+        let mut put = pin!(cancelling.put(ordered_key(polls), "value"));
         let is_done = (0..polls).any(|_| {
             thread::yield_now();
             put.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready()
@@ -153,22 +158,23 @@ fn a_write_whose_future_is_dropped_runs_to_its_end() {
 }
 
 #[test]
-fn a_write_that_is_set_aside_holds_nobody_up_for_good() {
+fn a_write_that_is_no_longer_polled_does_not_block_others() {
     let mut setup = Setup::new(1, Durability::None).on(FabricKind::Tcp);
     setup.settings.lease /= 2;
     let cluster = setup.start();
     let client = cluster.connect();
-    // After one poll it waits for company. After more it has the leaf's turn, and then its lock.
+    // After one poll the write is waiting for others to batch with. After more it is first in the leaf's local
+    // queue, and then it holds the leaf's lock.
     for polls in 1..=3 {
-        let mut aside = pin!(client.put("first", [polls]));
+        let mut unpolled = pin!(client.put("first", [polls]));
         let outcome =
-            (0..polls).find_map(|_| match aside.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            (0..polls).find_map(|_| match unpolled.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 Poll::Ready(outcome) => Some(outcome),
                 Poll::Pending => None,
             });
         assert!(polls > 1 || outcome.is_none(), "the write has ended in its first poll");
         block_on(client.put("second", [polls])).unwrap();
-        outcome.unwrap_or_else(|| block_on(aside)).unwrap();
+        outcome.unwrap_or_else(|| block_on(unpolled)).unwrap();
         assert_eq!(block_on(client.get("first")).unwrap().unwrap(), [polls]);
     }
 }
@@ -190,5 +196,5 @@ fn the_async_forms_run_on_a_threaded_runtime() {
     for task in (0..32).map(task).collect::<Vec<_>>() {
         runtime.block_on(task).unwrap();
     }
-    assert_eq!(sound(&Client::from(client)).keys, 3200);
+    assert_eq!(assert_consistent(&Client::from(client)).keys, 3200);
 }

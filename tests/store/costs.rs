@@ -1,4 +1,5 @@
-//! What operations cost at the fabric, and where their memory goes. None of this depends on timing.
+//! The round trips, verbs and bytes that operations cost, and how evenly their memory is spread. These are counts,
+//! so none depends on timing.
 
 use std::sync::Arc;
 
@@ -44,7 +45,7 @@ fn some_key(index: u64) -> Vec<u8> {
 
 #[track_caller]
 fn assert_even_and_dense(client: &Client) {
-    let leaves = sound(client).leaves;
+    let leaves = assert_consistent(client).leaves;
     let share = leaves.iter().sum::<u64>() as f64 / leaves.len() as f64;
     assert!(leaves.iter().all(|&count| (count as f64 - share).abs() <= 0.15 * share), "{leaves:?}");
     let per_payload_byte = used_bytes(client) as f64 / (RECORDS * 124) as f64;
@@ -78,10 +79,11 @@ fn a_million_random_records(fabric: FabricKind) {
     assert!(client.cache_bytes() as u64 <= 16 * MIB);
 
     let tenth = client.cache_bytes() / 10;
-    let starved = connect_with(&cluster, |options| options.cache_bytes = tenth);
-    let get = mean(&starved, 20_000, |client, index| assert!(client.get(some_key(index)).unwrap().is_some()));
+    let small_cache = connect_with(&cluster, |options| options.cache_bytes = tenth);
+    let get =
+        mean(&small_cache, 20_000, |client, index| assert!(client.get(some_key(index)).unwrap().is_some()));
     println!("get with a tenth of the cache {get:?}");
-    assert!(get.round_trips <= 2.5 && starved.cache_bytes() <= tenth);
+    assert!(get.round_trips <= 2.5 && small_cache.cache_bytes() <= tenth);
 
     assert_even_and_dense(&client);
     let loaded = used_bytes(&client);

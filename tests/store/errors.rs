@@ -1,4 +1,4 @@
-//! Each failure names its cause and its fix, and leaves the tree unharmed.
+//! Each error names its cause and its remedy, and leaves the tree unharmed.
 
 use std::time::Duration;
 
@@ -33,7 +33,7 @@ fn a_key_that_is_too_long_is_refused_everywhere() {
         assert_says(error, ErrorKind::InvalidInput, &["1025 bytes", "limit is 1024", "shorten"])
     });
     client.put(&key[1..], "").unwrap();
-    assert_eq!(sound(&client).keys, 1);
+    assert_eq!(assert_consistent(&client).keys, 1);
 }
 
 fn a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins(fabric: FabricKind) {
@@ -46,7 +46,7 @@ fn a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins(fabric:
     assert_says(&error, ErrorKind::Full, &["full", "add a memory server", "--memory"]);
     assert!(stored > 20_000, "{stored}");
     assert_eq!(client.put("large", vec![0; 5000]).unwrap_err().kind(), ErrorKind::Full);
-    assert_eq!(sound(&client).keys, stored);
+    assert_eq!(assert_consistent(&client).keys, stored);
     assert!(client.get(ordered_key(stored - 1)).unwrap().is_some());
     client.put(ordered_key(0), [2; 1000]).unwrap();
 
@@ -57,19 +57,19 @@ fn a_full_cluster_serves_reads_and_deletes_and_grows_when_a_server_joins(fabric:
     cluster.add_memserver();
     let (grown, _) = fill(refilled);
     assert!(grown >= refilled + 10_000, "{refilled} then {grown}");
-    assert_eq!(sound(&client).keys, grown - 1000);
+    assert_eq!(assert_consistent(&client).keys, grown - 1000);
 }
 
 #[test]
 fn an_unreachable_server_is_named_and_clients_come_back_with_it() {
     let mut cluster = Setup::new(2, Durability::Sync).start();
-    let (patient, hasty) =
+    let (long_timeout, short_timeout) =
         (connect(&cluster), connect_with(&cluster, |options| options.timeout = Duration::from_millis(500)));
-    load(&patient, (0..5000).map(random_key));
+    load(&long_timeout, (0..5000).map(random_key));
     cluster.stop_memserver(1);
     let mut error = None;
     eventually("the client notices", || {
-        error = hasty.range(..).find_map(Result::err);
+        error = short_timeout.range(..).find_map(Result::err);
         error.as_ref().is_some_and(|error| error.to_string().contains("cannot reach"))
     });
     assert_says(
@@ -79,9 +79,9 @@ fn an_unreachable_server_is_named_and_clients_come_back_with_it() {
     );
 
     cluster.start_memserver(1).unwrap();
-    assert_eq!(patient.range(..).map(Result::unwrap).count(), 5000);
-    load(&patient, (5000..6000).map(random_key));
-    assert_eq!(sound(&patient).keys, 6000);
+    assert_eq!(long_timeout.range(..).map(Result::unwrap).count(), 5000);
+    load(&long_timeout, (5000..6000).map(random_key));
+    assert_eq!(assert_consistent(&long_timeout).keys, 6000);
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! Values in extents.
+//! Values that are too large for a leaf, and are stored in extents.
 
 use farleaf::{Durability, ErrorKind, FabricKind};
 use farleaf_testkit::Setup;
@@ -72,5 +72,5 @@ fn large_values_survive_a_restart_of_everything(fabric: FabricKind) {
     cluster.start_coordinator().unwrap();
     (0..2).for_each(|server| cluster.start_memserver(server).unwrap());
     assert!((0..30).all(|number| client.get(random_key(number)).unwrap() == Some(value(number))));
-    assert_eq!(sound(&client).pieces, 30);
+    assert_eq!(assert_consistent(&client).pieces, 30);
 }

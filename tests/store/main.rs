@@ -1,4 +1,5 @@
-//! The library against whole clusters that run inside the test process.
+//! Tests of the library's keys, buckets, transactions and snapshots, against whole clusters that run inside the
+//! test process.
 
 mod buckets;
 mod concurrency;
@@ -10,5 +11,5 @@ mod memory;
 mod model;
 mod snapshots;
 mod support;
+mod transaction_rounds;
 mod transactions;
-mod waves;

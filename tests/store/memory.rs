@@ -1,4 +1,4 @@
-//! Memory comes back, so a pool of twice the live data lasts for ever.
+//! Freed memory is reused, so a cluster with twice the memory of its live data never fills up.
 
 use std::ops::Range;
 
@@ -24,27 +24,28 @@ struct Load {
 }
 
 impl Load {
-    fn waves(self, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+    fn batches(self, numbers: Range<u64>) -> impl Iterator<Item = Range<u64>> {
         let end = numbers.end;
         numbers.step_by(self.in_flight as usize).map(move |start| start..end.min(start + self.in_flight))
     }
 
     fn put(self, client: &nonblocking::Client, numbers: Range<u64>) {
         let value = vec![1; self.value_bytes];
-        for wave in self.waves(numbers) {
-            block_on(try_join_all(wave.map(|number| client.put(ordered_key(number), &value)))).unwrap();
+        for batch in self.batches(numbers) {
+            block_on(try_join_all(batch.map(|number| client.put(ordered_key(number), &value)))).unwrap();
         }
     }
 
     fn delete(self, client: &nonblocking::Client, numbers: Range<u64>) {
-        for wave in self.waves(numbers) {
-            let existed = block_on(try_join_all(wave.map(|number| client.delete(ordered_key(number)))));
+        for batch in self.batches(numbers) {
+            let existed = block_on(try_join_all(batch.map(|number| client.delete(ordered_key(number)))));
             assert!(!existed.unwrap().contains(&false));
         }
     }
 }
 
-/// Fills and deletes with new keys. The clients take turns, so each reuses what the other freed.
+/// Inserts and deletes a new set of keys in each round. Two clients take turns, so each reuses what the other
+/// freed.
 fn fill_and_delete(setup: Setup, rounds: u64, load: Load) {
     let cluster = setup.start();
     let clients = [cluster.connect(), cluster.connect()];
@@ -58,15 +59,16 @@ fn fill_and_delete(setup: Setup, rounds: u64, load: Load) {
     }
 }
 
+/// Uses the tree as a queue: one client appends while another deletes the oldest keys.
 fn queue(setup: Setup, load: Load) {
     let cluster = setup.start();
     let (producer, consumer) = (cluster.connect(), cluster.connect());
     load.put(&producer, 0..load.records);
-    for oldest in load.waves(0..load.records * 5) {
+    for oldest in load.batches(0..load.records * 5) {
         load.put(&producer, oldest.start + load.records..oldest.end + load.records);
         load.delete(&consumer, oldest);
     }
-    assert_eq!(sound(&producer.into()).keys, load.records);
+    assert_eq!(assert_consistent(&producer.into()).keys, load.records);
 }
 
 fn pool(mebibytes: u64) -> Setup {
@@ -99,7 +101,8 @@ fn memory_comes_back_on_verbs() {
     regions_change_their_use(FabricKind::Verbs, 0);
 }
 
-/// `records` of 1,000 bytes first fill the regions with leaves.
+/// Checks that a region goes from holding leaves to holding a large value, and is then given back. It is first
+/// filled with `records` of 1,000 bytes.
 fn regions_change_their_use(fabric: FabricKind, records: u64) {
     let mut cluster = Setup::new(1, Durability::Buffered).on(fabric).memory(32 * MIB).start();
     let client = connect(&cluster);
@@ -130,8 +133,8 @@ fn a_server_that_joins_takes_the_new_nodes(fabric: FabricKind) {
     load(&connect(&cluster), (0..30_000).map(random_key));
     cluster.add_memserver();
     let client = connect(&cluster);
-    let before = sound(&client).leaves;
+    let before = assert_consistent(&client).leaves;
     load(&client, (30_000..36_000).map(random_key));
-    let after = sound(&client).leaves;
+    let after = assert_consistent(&client).leaves;
     assert!(after[2] > 4 * (after[0] + after[1] - before[0] - before[1]), "{before:?} then {after:?}");
 }

@@ -10,29 +10,29 @@ use fastrand::Rng;
 use crate::support::*;
 
 struct Run {
-    /// They take turns, so each one's cache is often stale.
+    /// Each operation uses one of the two at random, so each one's cache is often stale.
     clients: [Client; 2],
     model: BTreeMap<Vec<u8>, Vec<u8>>,
     random: Rng,
 }
 
-/// What keys and values a run draws. Keys also get the number of the step.
-struct Shape {
+/// How a run generates its keys and values. The key generator is also given the number of the step.
+struct Workload {
     key: fn(&mut Rng, u64) -> Vec<u8>,
     value_bytes: fn(&mut Rng) -> usize,
     steps: u64,
 }
 
 /// Grows the tree, then shrinks it, then empties it. Returns how tall it got.
-fn run(setup: Setup, cache_bytes: usize, shape: &Shape) -> u32 {
+fn run(setup: Setup, cache_bytes: usize, workload: &Workload) -> u32 {
     let mut levels = 0;
     for seed in 0..3 {
         let cluster = setup.clone().start();
         let clients = [(); 2].map(|()| connect_with(&cluster, |options| options.cache_bytes = cache_bytes));
         let mut run = Run { clients, model: BTreeMap::new(), random: Rng::with_seed(seed) };
         for delete_percent in [10, 70] {
-            (0..shape.steps).for_each(|step| run.step(shape, step, delete_percent));
-            let report = sound(&run.clients[0]);
+            (0..workload.steps).for_each(|step| run.step(workload, step, delete_percent));
+            let report = assert_consistent(&run.clients[0]);
             assert_eq!(report.keys, run.model.len() as u64, "seed {seed}");
             assert!(run.clients[1].range(..).map(Result::unwrap).eq(run.model.clone()), "seed {seed}");
             levels = levels.max(report.levels);
@@ -42,24 +42,24 @@ fn run(setup: Setup, cache_bytes: usize, shape: &Shape) -> u32 {
             assert!(run.clients[0].delete(key).unwrap());
         }
         run.clients[0].vacuum().unwrap();
-        let report = sound(&run.clients[0]);
+        let report = assert_consistent(&run.clients[0]);
         assert_eq!((report.keys, report.levels, report.pieces, report.strays), (0, 1, 0, 0), "seed {seed}");
     }
     levels
 }
 
 impl Run {
-    fn key(&mut self, shape: &Shape, step: u64, existing_percent: u8) -> Vec<u8> {
-        let key = (shape.key)(&mut self.random, step);
+    fn key(&mut self, workload: &Workload, step: u64, existing_percent: u8) -> Vec<u8> {
+        let key = (workload.key)(&mut self.random, step);
         let existing = self.model.range(key.clone()..).next().or(self.model.iter().next());
         existing.filter(|_| self.random.u8(..100) < existing_percent).map_or(key, |(key, _)| key.clone())
     }
 
-    fn step(&mut self, shape: &Shape, step: u64, delete_percent: u8) {
+    fn step(&mut self, workload: &Workload, step: u64, delete_percent: u8) {
         let client = self.clients[self.random.usize(..2)].clone();
         let is_delete = self.random.u8(..100) < delete_percent;
-        let key = self.key(shape, step, if is_delete { 90 } else { 25 });
-        let value = pattern(self.random.u64(..), (shape.value_bytes)(&mut self.random));
+        let key = self.key(workload, step, if is_delete { 90 } else { 25 });
+        let value = pattern(self.random.u64(..), (workload.value_bytes)(&mut self.random));
         let old = self.model.get(&key).cloned();
         match self.random.u8(..20) {
             _ if is_delete => assert_eq!(client.delete(&key).unwrap(), self.model.remove(&key).is_some()),
@@ -80,17 +80,17 @@ impl Run {
                 self.model.insert(key, value);
             }
             5 => {
-                let keys: Vec<_> = (0..8).map(|_| self.key(shape, step, 70)).collect();
+                let keys: Vec<_> = (0..8).map(|_| self.key(workload, step, 70)).collect();
                 let values: Vec<_> = keys.iter().map(|key| self.model.get(key).cloned()).collect();
                 assert_eq!(client.get_many(&keys).unwrap(), values);
             }
             6 => {
                 let pairs: Vec<_> =
-                    (0..8).map(|seed| (self.key(shape, step, 50), pattern(seed, value.len()))).collect();
+                    (0..8).map(|seed| (self.key(workload, step, 50), pattern(seed, value.len()))).collect();
                 client.put_many(&pairs).unwrap();
                 self.model.extend(pairs);
             }
-            7 | 8 => self.scan(&client, key, shape, step),
+            7 | 8 => self.scan(&client, key, workload, step),
             _ => {
                 client.put(&key, &value).unwrap();
                 self.model.insert(key, value);
@@ -98,8 +98,8 @@ impl Run {
         }
     }
 
-    fn scan(&mut self, client: &Client, key: Vec<u8>, shape: &Shape, step: u64) {
-        let keys = [key, self.key(shape, step, 50)];
+    fn scan(&mut self, client: &Client, key: Vec<u8>, workload: &Workload, step: u64) {
+        let keys = [key, self.key(workload, step, 50)];
         let prefix = &keys[0][..keys[0].len().saturating_sub(self.random.usize(..3))];
         let [start, end] = [&keys[0], &keys[1]].map(|key| {
             [Bound::Included(key), Bound::Excluded(key), Bound::Unbounded][self.random.usize(..3)]
@@ -131,13 +131,13 @@ fn standard() -> Setup {
     Setup::new(3, Durability::None)
 }
 
-const BINARY: Shape = Shape {
+const BINARY: Workload = Workload {
     key: |random, _| (0..random.usize(..8)).map(|_| [0, 1, b'\n', 0xfe, 0xff][random.usize(..5)]).collect(),
     value_bytes: |random| random.usize(..300),
     steps: 3000,
 };
 
-const TINY: Shape = Shape {
+const TINY: Workload = Workload {
     value_bytes: |random| if random.u8(..10) == 0 { random.usize(..=1024) } else { random.usize(..=56) },
     steps: 1500,
     ..BINARY
@@ -166,8 +166,8 @@ fn empty_and_binary_keys() {
 
 #[test]
 fn ascending_and_descending_loads() {
-    assert!(run(standard(), 64 << 20, &Shape { key: |_, step| ordered_key(step), ..BINARY }) >= 2);
-    assert!(run(standard(), 64 << 20, &Shape { key: |_, step| ordered_key(!step), ..BINARY }) >= 2);
+    assert!(run(standard(), 64 << 20, &Workload { key: |_, step| ordered_key(step), ..BINARY }) >= 2);
+    assert!(run(standard(), 64 << 20, &Workload { key: |_, step| ordered_key(!step), ..BINARY }) >= 2);
 }
 
 #[test]
@@ -177,7 +177,7 @@ fn values_that_grow_and_shrink() {
         run(
             standard(),
             64 << 20,
-            &Shape { key: |random, _| ordered_key(random.u64(..200)), value_bytes, steps: 3000 }
+            &Workload { key: |random, _| ordered_key(random.u64(..200)), value_bytes, steps: 3000 }
         ) >= 2
     );
 }
@@ -186,8 +186,11 @@ fn values_that_grow_and_shrink() {
 fn longest_keys_that_share_a_long_prefix() {
     let key = |random: &mut Rng, _| [vec![b'p'; 1000], ordered_key(random.u64(..5000))].concat();
     assert!(
-        run(standard(), 64 << 20, &Shape { key, value_bytes: |random| random.usize(..=1024), steps: 1000 })
-            >= 4
+        run(
+            standard(),
+            64 << 20,
+            &Workload { key, value_bytes: |random| random.usize(..=1024), steps: 1000 }
+        ) >= 4
     );
 }
 
@@ -195,8 +198,11 @@ fn longest_keys_that_share_a_long_prefix() {
 fn keys_of_every_length() {
     let key = |random: &mut Rng, _| pattern(random.u64(..4), random.usize(..=1024));
     assert!(
-        run(standard(), 64 << 20, &Shape { key, value_bytes: |random| random.usize(..=1024), steps: 1000 })
-            >= 3
+        run(
+            standard(),
+            64 << 20,
+            &Workload { key, value_bytes: |random| random.usize(..=1024), steps: 1000 }
+        ) >= 3
     );
 }
 
@@ -212,7 +218,7 @@ fn tiny_nodes_with_a_log_over_tcp() {
         run(
             Setup::new(3, Durability::Buffered).on(FabricKind::Tcp).tiny(),
             16 << 10,
-            &Shape { steps: 500, ..TINY }
+            &Workload { steps: 500, ..TINY }
         ) >= 3
     );
 }

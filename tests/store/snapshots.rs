@@ -1,4 +1,4 @@
-//! Views of one moment.
+//! A snapshot shows one moment or fails with `SnapshotLost`, and its old versions are freed when it ends.
 
 use farleaf::{Client, Durability, ErrorKind, Snapshot};
 use farleaf_testkit::Setup;
@@ -24,7 +24,8 @@ fn assert_shows(client: &Client, snapshot: &Snapshot, round: u64) {
     assert_eq!(snapshot.get(client, random_key(1)).unwrap(), None);
 }
 
-/// Every read gives what the snapshot saw, or says that it is lost; and some do say so.
+/// Checks that every read gives either the snapshot's value or `SnapshotLost`, and that at least one gives the
+/// error.
 #[track_caller]
 fn assert_lost_but_never_wrong(client: &Client, snapshot: &Snapshot) {
     let is_lost = |number| match snapshot.get(client, ordered_key(number)) {
@@ -105,7 +106,7 @@ fn a_snapshot_is_lost_with_a_server_that_restarts() {
 }
 
 #[test]
-fn a_snapshot_goes_with_its_client() {
+fn a_snapshot_is_released_when_its_client_closes() {
     let cluster = Setup::new(2, Durability::None).start();
     let (reader, writer) = (connect(&cluster), connect(&cluster));
     write_round(&writer, 0);

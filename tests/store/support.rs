@@ -1,3 +1,5 @@
+//! Helpers for these tests: clients, generated keys and values, and checks of the whole cluster.
+
 use std::time::{Duration, Instant};
 
 use farleaf::{CheckReport, Client, Options};
@@ -16,12 +18,12 @@ pub fn connect_with(cluster: &Local, change: impl FnOnce(&mut Options)) -> Clien
     Client::connect(options).unwrap()
 }
 
-/// 24 bytes, in the order of `number`.
+/// A key of 24 bytes. Keys sort in the order of `number`.
 pub fn ordered_key(number: u64) -> Vec<u8> {
     format!("user{number:020}").into_bytes()
 }
 
-/// 24 bytes, in no order.
+/// A key of 24 bytes, at a pseudo-random position in the key space.
 pub fn random_key(number: u64) -> Vec<u8> {
     ordered_key(mix(number))
 }
@@ -52,14 +54,15 @@ pub fn used_bytes(client: &Client) -> u64 {
         .sum()
 }
 
+/// Runs `check`, asserts that it finds no problem, and returns its report.
 #[track_caller]
-pub fn sound(client: &Client) -> CheckReport {
+pub fn assert_consistent(client: &Client) -> CheckReport {
     let report = client.check().unwrap();
     assert_eq!(report.problems, Vec::<String>::new());
     report
 }
 
-/// Waits for something that the background does.
+/// Waits until `holds`, for something that a background task does.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let start = Instant::now();

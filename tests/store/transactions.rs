@@ -9,13 +9,14 @@ use farleaf_testkit::Setup;
 
 use crate::support::*;
 
-/// Keys "x" in one bucket and "y" in another, which both hold 10.
+/// The keys "x" and "y" with their buckets, which may be the same one. Both keys start at 10.
 struct Pair {
     client: Client,
     x: Bucket,
     y: Bucket,
 }
 
+/// Runs `test` with both keys in one leaf, and again with the keys on two servers.
 fn on_each_layout(test: impl Fn(&Pair)) {
     let cluster = Setup::new(2, Durability::Sync).start();
     let client = connect(&cluster);
@@ -26,7 +27,7 @@ fn on_each_layout(test: impl Fn(&Pair)) {
         test(&Pair { client: client.clone(), x, y });
     }
     client.vacuum().unwrap();
-    sound(&client);
+    assert_consistent(&client);
 }
 
 fn number(value: Option<Vec<u8>>) -> i64 {
@@ -142,7 +143,7 @@ fn no_phantom() {
         absent.put(&pair.y, "y", "0").and(limited.put(&pair.y, "y", "1")).unwrap();
         pair.x.put("room 3", "booked by a plain write").unwrap();
         assert_conflicts(absent);
-        // The new key lies past all that this one was shown.
+        // The new key lies beyond the part of the range that this transaction read, so it is no conflict.
         limited.commit().unwrap();
     });
 }
@@ -164,7 +165,7 @@ fn sixteen_clients_that_contend_for_two_keys_all_finish() {
         }
     });
     assert_eq!(pairs[0].values(), [320, -320]);
-    eventually("no intent or status record is left", || sound(&first).unfinished == 0);
+    eventually("no intent or status record is left", || assert_consistent(&first).unfinished == 0);
 }
 
 #[test]

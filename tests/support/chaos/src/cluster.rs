@@ -1,4 +1,4 @@
-//! The processes of a run. One that exits without being told to fails the run.
+//! Starts, kills and watches the processes of a run. A process that exits when it was not told to fails the run.
 
 use std::ffi::OsStr;
 use std::os::unix::process::CommandExt;
@@ -14,15 +14,15 @@ use farleaf_history::{Action, Operation};
 use farleaf_testkit::{Child, Spawned};
 use rustix::process::Signal;
 
-use crate::diary::now;
+use crate::history_log::now;
 use crate::network::Network;
 use crate::tally::Tallies;
 use crate::worker::{self, Job, Task};
 use crate::{Outcome, Plan};
 
 pub const MEMSERVERS: usize = 3;
-/// Long enough for a loaded machine, or an emulated one.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The limit on any wait. It is long enough for a loaded machine, or an emulated one.
+const WAIT_MAX: Duration = Duration::from_secs(120);
 const LOG_LINES_SHOWN: usize = 20;
 
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
@@ -48,7 +48,7 @@ pub fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
     })
 }
 
-/// A place for one process at a time.
+/// A role in the cluster. One process fills it at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Member {
     Coordinator,
@@ -57,7 +57,7 @@ pub enum Member {
 }
 
 impl Member {
-    /// Its place among all members, and so its host on the network.
+    /// Its index among all members, which is also the index of its host in the network.
     pub fn index(self) -> usize {
         match self {
             Self::Coordinator => 0,
@@ -105,13 +105,13 @@ pub struct Cluster<'a> {
     pub folder: &'a Path,
     pub network: Option<Network>,
     pub tallies: Tallies,
-    /// The times in which a server may have lost buffered writes.
+    /// For the history: the periods in which a memory server was down, and may have lost buffered writes.
     pub crashes: Vec<Operation>,
     slots: Vec<Slot>,
     ports: Vec<Reservation>,
     control_pages: Vec<PathBuf>,
-    /// How many client processes there have been.
-    lives: u32,
+    /// How many worker processes have been started.
+    workers_started: u32,
 }
 
 impl<'a> Cluster<'a> {
@@ -125,7 +125,7 @@ impl<'a> Cluster<'a> {
             slots: Member::all(plan).iter().map(|_| Slot::default()).collect(),
             ports: Member::servers().iter().map(|_| Reservation::new(0)).collect::<Result<_, _>>()?,
             control_pages: Vec::new(),
-            lives: 0,
+            workers_started: 0,
         })
     }
 
@@ -146,8 +146,8 @@ impl<'a> Cluster<'a> {
             Some(network) => network.command(member.index(), program),
             None => Spawned::bare_command(program),
         };
-        // Out of reach of Ctrl-C, which would look like a crash. Should this process die, the kernel also
-        // wakes a frozen child in a group of its own.
+        // In its own process group the child does not get Ctrl-C, which would look like a crash. If this process
+        // dies, the kernel also resumes a frozen child in such a group, so that it can exit.
         command.process_group(0);
         command
     }
@@ -173,11 +173,11 @@ impl<'a> Cluster<'a> {
         self.slots[member.index()].child = Some(Child::spawn(&mut command, &log));
     }
 
-    fn hire(&mut self, member: Member, task: Task) -> Outcome {
-        self.lives += 1;
+    fn spawn_worker(&mut self, member: Member, task: Task) -> Outcome {
+        self.workers_started += 1;
         let job = Job {
             task,
-            life: self.lives,
+            worker_number: self.workers_started,
             coordinator: self.address(Member::Coordinator),
             folder: self.folder.to_owned(),
             seed: self.plan.seed,
@@ -185,7 +185,7 @@ impl<'a> Cluster<'a> {
         };
         self.tallies.follow(&job.tally_path())?;
         let mut command = self.command(member, std::env::current_exe()?);
-        command.args(&self.plan.worker_arguments).env(worker::VARIABLE, serde_json::to_string(&job)?);
+        command.args(&self.plan.worker_arguments).env(worker::JOB_VARIABLE, serde_json::to_string(&job)?);
         self.spawn(member, command);
         Ok(())
     }
@@ -193,7 +193,7 @@ impl<'a> Cluster<'a> {
     /// Starts them, and does not wait.
     pub fn launch(&mut self, members: &[Member]) -> Outcome {
         members.iter().try_for_each(|&member| match member {
-            Member::Worker(_) => self.hire(member, Task::Load),
+            Member::Worker(_) => self.spawn_worker(member, Task::Load),
             server => {
                 self.spawn(server, self.server_command(server));
                 Ok(())
@@ -220,13 +220,13 @@ impl<'a> Cluster<'a> {
         Ok(())
     }
 
-    /// Has the first worker's place do `task`, and waits for its end.
+    /// Runs `task` in a process in the first worker's role, and waits until it has ended.
     pub fn perform(&mut self, task: Task) -> Outcome {
-        self.hire(Member::Worker(0), task)?;
+        self.spawn_worker(Member::Worker(0), task)?;
         self.await_exits(&[Member::Worker(0)], &format!("the task {task:?}"))
     }
 
-    /// Waits until each of `workers` has ended well.
+    /// Waits until each of `workers` has exited with success.
     pub fn await_exits(&mut self, workers: &[Member], what: &str) -> Outcome {
         self.wait_for(what, |this| {
             for worker in workers {
@@ -253,26 +253,28 @@ impl<'a> Cluster<'a> {
         victims.iter().for_each(|victim| self.control_pages.extend_from_slice(victim.control_pages()));
     }
 
-    pub fn rest(&mut self, time: Duration) -> Outcome {
+    /// Sleeps, and meanwhile watches the processes.
+    pub fn sleep(&mut self, time: Duration) -> Outcome {
         let end = Instant::now() + time;
         self.wait_for("time to pass", |_| Ok(Instant::now() >= end))
     }
 
     pub fn wait_for(&mut self, what: &str, mut is_done: impl FnMut(&mut Self) -> Outcome<bool>) -> Outcome {
-        let end = Instant::now() + PATIENCE;
+        let end = Instant::now() + WAIT_MAX;
         loop {
-            self.expect_well()?;
+            self.expect_no_failure()?;
             if is_done(self)? {
                 return Ok(());
             }
             if Instant::now() > end {
-                return Err(format!("no progress: waited {PATIENCE:?} for {what}").into());
+                return Err(format!("no progress: waited {WAIT_MAX:?} for {what}").into());
             }
             std::thread::sleep(Duration::from_millis(10));
         }
     }
 
-    fn expect_well(&mut self) -> Outcome {
+    /// Fails if a server has exited, a worker has exited with an error, or the run has been interrupted.
+    fn expect_no_failure(&mut self) -> Outcome {
         for member in Member::all(self.plan) {
             let Some(child) = &mut self.slots[member.index()].child else { continue };
             let may_end = matches!(member, Member::Worker(_));

@@ -1,4 +1,5 @@
-//! The faults. They are dealt from a shuffled deck, so that a short run meets every kind.
+//! The faults of a run. They are taken from a shuffled list that is refilled only when it is empty, so that even a
+//! short run has every kind.
 
 use std::time::Duration;
 
@@ -12,18 +13,18 @@ pub enum Fault {
     KillWorker,
     KillMemserver,
     KillCoordinator,
-    /// All three, while their clients live on.
+    /// Kills all the memory servers, while their clients keep running.
     KillMemservers,
     KillAll,
-    /// A memory server, and again while it recovers.
+    /// Kills a memory server, and kills it again while it recovers.
     KillTwice,
-    /// A worker, and at the same moment a server that would have cleaned up after it.
+    /// Kills a worker, and at the same moment a memory server that would have cleaned up after it.
     KillPair,
     FreezeWorker,
     FreezeServer,
-    /// One process from all the others.
+    /// Partitions one process from all the others.
     Isolate,
-    /// One process from one server, perhaps in one direction only.
+    /// Partitions one process from one server, perhaps in one direction only.
     CutLink,
 }
 
@@ -32,13 +33,13 @@ use Fault::*;
 const KILLS: [Fault; 8] =
     [KillWorker, KillMemserver, KillMemserver, KillCoordinator, KillMemservers, KillAll, KillTwice, KillPair];
 
-pub struct Deck {
+pub struct FaultSchedule {
     full: Vec<Fault>,
     left: Vec<Fault>,
     random: Rng,
 }
 
-impl Deck {
+impl FaultSchedule {
     pub fn new(plan: &Plan, has_network: bool) -> Self {
         let mut full = KILLS.to_vec();
         if !plan.only_kills {
@@ -50,8 +51,8 @@ impl Deck {
         Self { full, left: Vec::new(), random: Rng::with_seed(plan.seed) }
     }
 
-    /// Inflicts the next fault, and heals it.
-    pub fn deal(&mut self, cluster: &mut Cluster<'_>) -> Outcome<Fault> {
+    /// Injects the next fault, and returns once it has been repaired.
+    pub fn inject_next(&mut self, cluster: &mut Cluster<'_>) -> Outcome<Fault> {
         if self.left.is_empty() {
             self.left.clone_from(&self.full);
             self.random.shuffle(&mut self.left);
@@ -62,10 +63,10 @@ impl Deck {
         let (worker, memserver) =
             (Member::Worker(random.usize(..plan.workers)), Member::Memserver(random.usize(..MEMSERVERS)));
         let (anybody, server) = (all[random.usize(..all.len())], servers[random.usize(..servers.len())]);
-        // About half of the silences outlast the lease.
-        let silence = plan.lease().mul_f64(random.f64() * 1.6);
+        // Some freezes and partitions outlast the lease, so that the victim is fenced, and some do not.
+        let outage = plan.lease().mul_f64(random.f64() * 1.6);
         let moment = Duration::from_millis(random.u64(..150));
-        cluster.rest(Duration::from_millis(random.u64(..100)))?;
+        cluster.sleep(Duration::from_millis(random.u64(..100)))?;
         match fault {
             KillWorker => kill(cluster, &[worker], moment),
             KillMemserver => kill(cluster, &[memserver], moment),
@@ -76,21 +77,21 @@ impl Deck {
             KillTwice => {
                 cluster.kill(&[memserver]);
                 cluster.launch(&[memserver])?;
-                cluster.rest(moment / 3)?;
+                cluster.sleep(moment / 3)?;
                 kill(cluster, &[memserver], Duration::ZERO)
             }
-            FreezeWorker => freeze(cluster, worker, silence),
-            FreezeServer => freeze(cluster, server, silence),
+            FreezeWorker => freeze(cluster, worker, outage),
+            FreezeServer => freeze(cluster, server, outage),
             Isolate => {
                 let others = all.iter().filter(|&&other| other != anybody);
                 let links: Vec<_> = others.flat_map(|&other| [(anybody, other), (other, anybody)]).collect();
-                cut(cluster, &links, silence)
+                cut(cluster, &links, outage)
             }
             CutLink => {
                 let peer = if anybody == server { worker } else { anybody };
                 let mut links = [(peer, server), (server, peer)];
                 random.shuffle(&mut links);
-                cut(cluster, &links[..random.usize(1..=2)], silence)
+                cut(cluster, &links[..random.usize(1..=2)], outage)
             }
         }
         .map_err(|error| format!("during the fault {fault:?}: {error}"))?;
@@ -100,13 +101,13 @@ impl Deck {
 
 fn kill(cluster: &mut Cluster<'_>, victims: &[Member], downtime: Duration) -> Outcome {
     cluster.kill(victims);
-    cluster.rest(downtime)?;
+    cluster.sleep(downtime)?;
     cluster.start(victims)
 }
 
 fn freeze(cluster: &mut Cluster<'_>, victim: Member, time: Duration) -> Outcome {
     cluster.child(victim).freeze();
-    cluster.rest(time)?;
+    cluster.sleep(time)?;
     cluster.child(victim).thaw();
     Ok(())
 }
@@ -115,9 +116,9 @@ fn cut(cluster: &mut Cluster<'_>, links: &[(Member, Member)], time: Duration) ->
     for (from, to) in links {
         cluster.network.iter().try_for_each(|network| network.cut(from.index(), to.index()))?;
     }
-    cluster.rest(time)?;
+    cluster.sleep(time)?;
     for (from, to) in links {
-        cluster.network.iter().try_for_each(|network| network.mend(from.index(), to.index()))?;
+        cluster.network.iter().try_for_each(|network| network.restore(from.index(), to.index()))?;
     }
     Ok(())
 }

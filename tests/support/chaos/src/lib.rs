@@ -1,11 +1,13 @@
-//! Real processes under load, killed, frozen and cut off, and then judged.
+//! Chaos tests: real Farleaf processes run under load while they are killed, frozen and partitioned, and then the
+//! history of their calls is checked.
 //!
-//! The process that calls [`run`] is never a client. It starts the servers and the workers, which are copies
-//! of a program that calls [`work_if_asked`], and it learns what they did from files that outlive them.
+//! The process that calls [`run`] is never a client. It starts the servers and the workers. A worker is a copy of
+//! the calling program, which must call [`work_if_asked`] first. Workers record their calls in files, so that the
+//! history survives when they are killed. `docs/chaos.md` is the manual.
 
 mod cluster;
-mod diary;
 mod faults;
+mod history_log;
 mod network;
 mod plan;
 mod run;

@@ -1,7 +1,8 @@
-//! A network namespace for each process, all on one bridge that has a namespace of its own.
+//! A private network in which links can be cut: a network namespace for each process, all joined by a bridge in a
+//! namespace of its own.
 //!
-//! No namespace has a name or a way out. Each lives as long as a `cat` that reads from this process, so
-//! nothing is left however this process ends.
+//! No namespace has a name or a route to the outside. Each is kept alive by a `cat` process that reads a pipe from
+//! this process, so nothing is left behind however this process ends.
 
 use std::ffi::OsStr;
 use std::path::Path;
@@ -11,8 +12,8 @@ use farleaf_testkit::{Child, Spawned};
 
 use crate::Outcome;
 
-/// Nobody has this address, so what is sent to it is lost without a word.
-const NOWHERE: &str = "02:00:00:00:00:ff";
+/// A MAC address that no host has, so frames that are sent to it are dropped silently.
+const UNUSED_MAC: &str = "02:00:00:00:00:ff";
 
 struct Namespace(Child);
 
@@ -66,17 +67,18 @@ impl Network {
         format!("192.0.2.{}", host + 1)
     }
 
-    /// A command that runs on `host`, as the very process that is spawned.
+    /// A command that runs in the namespace of `host`. `nsenter` execs the program, so signals to the child reach
+    /// the program itself.
     pub fn command(&self, host: usize, program: impl AsRef<OsStr>) -> Command {
         self.hosts[host].command(program)
     }
 
-    /// Loses all that `from` sends to `to`.
+    /// Drops every packet that `from` sends to `to`.
     pub fn cut(&self, from: usize, to: usize) -> Outcome {
-        self.hosts[from].ip(&format!("neighbour replace {} lladdr {NOWHERE} dev wire", Self::address(to)))
+        self.hosts[from].ip(&format!("neighbour replace {} lladdr {UNUSED_MAC} dev wire", Self::address(to)))
     }
 
-    pub fn mend(&self, from: usize, to: usize) -> Outcome {
+    pub fn restore(&self, from: usize, to: usize) -> Outcome {
         self.hosts[from].ip(&format!("neighbour delete {} dev wire", Self::address(to)))
     }
 }

@@ -1,4 +1,4 @@
-//! What a run is to do.
+//! The settings of a chaos run.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use farleaf::{Durability, FabricKind};
 pub enum Length {
     /// After this long.
     Time(Duration),
-    /// After this many. Every kind is among the first 16, or the first 8 if there are only kills.
+    /// After this many faults. Every kind is among the first 16, or among the first 8 if there are only kills.
     Faults(usize),
 }
 
@@ -35,7 +35,8 @@ pub struct Plan {
     pub tiny_nodes: bool,
     /// Whether to leave out freezes and partitions, which take a lease each.
     pub only_kills: bool,
-    /// Whether to cheat: the servers' last restart is from an old copy of their folders. The run must fail.
+    /// Whether to lose data on purpose, by making the servers' last restart from an old copy of their folders. The
+    /// run must then fail, which shows that its checks can.
     pub roll_back: bool,
 }
 
@@ -56,12 +57,13 @@ impl Plan {
         }
     }
 
-    /// Short, so that many freezes outlast it. An emulated CPU needs more.
+    /// The lease is short, so that many freezes outlast it. `verbs` runs in an emulated guest, which needs a
+    /// longer one.
     pub(crate) fn lease(&self) -> Duration {
         Duration::from_secs(if self.fabric == FabricKind::Verbs { 5 } else { 2 })
     }
 
-    /// The least time between two operations of a thread. It bounds the history, however long the run.
+    /// The minimum time between two calls of a thread. It bounds the size of the history, however long the run is.
     pub(crate) fn pace(&self) -> Duration {
         let seconds = if let Length::Time(time) = self.length { time } else { Duration::ZERO };
         (seconds * self.workers as u32 / 1_200_000).max(Duration::from_millis(2))

@@ -1,4 +1,5 @@
-//! A run from start to verdict.
+//! The course of a chaos run: start the cluster, inject faults under load, audit the result, and check the
+//! history.
 
 use std::fmt;
 use std::path::Path;
@@ -9,13 +10,13 @@ use farleaf_common::Mark;
 use farleaf_history::Operation;
 
 use crate::cluster::{Cluster, Member, copy_folder, expect_uninterrupted};
-use crate::diary::{self, Diary, Topic};
-use crate::faults::Deck;
+use crate::faults::FaultSchedule;
+use crate::history_log::{self, HistoryLog, Section};
 use crate::network::Network;
-use crate::worker::{SHELVES, STOP_FILE, Task};
+use crate::worker::{KEY_GROUPS, STOP_FILE, Task};
 use crate::{Counts, Length, Outcome, Plan};
 
-/// For one pair of keys.
+/// The checker's step limit for one pair of keys, which is the largest set that an operation uses atomically.
 const STEPS_MAX: u64 = 50_000_000;
 
 /// What a run that passed has done.
@@ -29,7 +30,7 @@ pub struct Report {
     pub faults: Counts,
     /// The rare branches that clients took.
     pub branches: Counts,
-    /// The operations whose order was judged.
+    /// How many operations the linearizability check covered.
     pub judged: usize,
     /// Those of them whose outcome is unknown.
     pub unknown: usize,
@@ -65,7 +66,7 @@ pub fn run(plan: &Plan, folder: &Path) -> Outcome<Report> {
             eprintln!("{}", report.no_partitions.insert(why));
             None
         });
-    Diary::prepare(folder, SHELVES)?;
+    HistoryLog::prepare(folder, KEY_GROUPS)?;
     let mut cluster = Cluster::new(plan, folder, network)?;
     let exercised = exercise(&mut cluster, &mut report);
     cluster.kill(&Member::all(plan));
@@ -78,7 +79,7 @@ pub fn run(plan: &Plan, folder: &Path) -> Outcome<Report> {
             None => report.operations.insert(name.clone(), count),
         };
     }
-    judge(folder, &cluster.crashes, &mut report).map(|()| report)
+    check_history(folder, &cluster.crashes, &mut report).map(|()| report)
 }
 
 fn exercise(cluster: &mut Cluster<'_>, report: &mut Report) -> Outcome {
@@ -94,11 +95,11 @@ fn exercise(cluster: &mut Cluster<'_>, report: &mut Report) -> Outcome {
         cluster.start(&servers)?;
     }
     cluster.start(&workers)?;
-    inflict_faults(cluster, &mut report.faults)?;
+    inject_faults(cluster, &mut report.faults)?;
     std::fs::write(cluster.folder.join(STOP_FILE), "")?;
     cluster.await_exits(&workers, "every thread to succeed again after the last fault")?;
 
-    // Once as the faults left it, and once more from the disks alone.
+    // Audit the cluster as the faults left it, and again after a restart from the disks alone.
     cluster.perform(Task::Audit)?;
     cluster.kill(&servers);
     if plan.roll_back {
@@ -110,27 +111,28 @@ fn exercise(cluster: &mut Cluster<'_>, report: &mut Report) -> Outcome {
     cluster.perform(Task::Audit)
 }
 
-fn inflict_faults(cluster: &mut Cluster<'_>, faults: &mut Counts) -> Outcome {
-    let (mut deck, started) = (Deck::new(cluster.plan, cluster.network.is_some()), Instant::now());
-    let is_over = |dealt| match cluster.plan.length {
+fn inject_faults(cluster: &mut Cluster<'_>, faults: &mut Counts) -> Outcome {
+    let (mut schedule, started) =
+        (FaultSchedule::new(cluster.plan, cluster.network.is_some()), Instant::now());
+    let is_over = |injected| match cluster.plan.length {
         Length::Time(time) => started.elapsed() >= time,
-        Length::Faults(count) => dealt >= count,
+        Length::Faults(count) => injected >= count,
     };
-    for _ in (0..).take_while(|&dealt| !is_over(dealt)) {
-        // Faults that hit a cluster which has not got going again would prove little.
+    for _ in (0..).take_while(|&injected| !is_over(injected)) {
+        // A fault proves little if the cluster has not resumed work since the last one, so wait for a split first.
         let name = Mark::CrossSplit.name();
         let before = cluster.tallies.count(name)?;
         cluster.wait_for("a split across servers", |cluster| Ok(cluster.tallies.count(name)? > before))?;
-        *faults.entry(format!("{:?}", deck.deal(cluster)?)).or_default() += 1;
+        *faults.entry(format!("{:?}", schedule.inject_next(cluster)?)).or_default() += 1;
     }
     Ok(())
 }
 
-fn judge(folder: &Path, crashes: &[Operation], report: &mut Report) -> Outcome {
-    let flushes = diary::read(folder, Topic::Flushes)?;
-    for shelf in 0..SHELVES {
+fn check_history(folder: &Path, crashes: &[Operation], report: &mut Report) -> Outcome {
+    let flushes = history_log::read(folder, Section::Flushes)?;
+    for key_group in 0..KEY_GROUPS {
         expect_uninterrupted()?;
-        let mut history = diary::read(folder, Topic::Shelf(shelf))?;
+        let mut history = history_log::read(folder, Section::KeyGroup(key_group))?;
         report.judged += history.len();
         report.unknown += history.iter().filter(|operation| operation.returned.is_none()).count();
         history.extend(crashes.iter().chain(&flushes).cloned());

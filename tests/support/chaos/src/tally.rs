@@ -1,4 +1,5 @@
-//! What the workers count, while they run. Each appends lines of increments to a file of its own.
+//! Counters of calls, errors and rare branches, which the run can read while the workers are running. Each worker
+//! appends its increments, as lines of JSON, to a file of its own.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -13,7 +14,7 @@ use crate::Outcome;
 /// How often each thing happened, by name.
 pub type Counts = BTreeMap<String, u64>;
 
-/// The writing end.
+/// The counters of one worker.
 pub struct Tally(Mutex<Unpublished>);
 
 struct Unpublished {
@@ -32,7 +33,7 @@ impl Tally {
         *self.0.lock().unwrap().counts.entry(name.to_owned()).or_default() += 1;
     }
 
-    /// Adds the rare branches that this process has taken.
+    /// Appends the increments since the last call to the file, with the rare branches that this process has taken.
     pub fn publish(&self) -> Outcome {
         let Unpublished { file, counts, marks_published } = &mut *self.0.lock().unwrap();
         for (mark, published) in Mark::ALL.iter().zip(marks_published) {
@@ -44,16 +45,16 @@ impl Tally {
     }
 }
 
-/// The reading end of them all.
+/// Reads and adds up the counters of all workers.
 #[derive(Default)]
 pub struct Tallies {
-    /// Each with the part of a line that has been read.
+    /// Each worker's file, with the incomplete line that has been read from it so far.
     files: Vec<(BufReader<File>, String)>,
     sum: Counts,
 }
 
 impl Tallies {
-    /// Older files than these have long had no writer.
+    /// How many files are kept open. The workers of older ones have long been dead.
     const FOLLOWED_MAX: usize = 512;
 
     pub fn follow(&mut self, path: &Path) -> Outcome {

@@ -1,12 +1,13 @@
-//! Judges what clients saw: is there one order of all operations that respects real time?
+//! Checks a history of calls: is there one order of all operations that explains their results and respects real
+//! time?
 //!
-//! A get, a put, a compare-and-swap, a transaction and a snapshot are all one [`Action::Atomic`], so
-//! linearizability and strict serializability are the same question, and `porcupine-rs` answers it. Keys
-//! that never meet in one operation are judged apart.
+//! A get, a put, a compare-and-swap, a transaction and a snapshot are all modelled as one [`Action::Atomic`]. So
+//! linearizability and strict serializability become the same question, which `porcupine-rs` answers. Keys that
+//! never appear in the same operation are checked separately.
 //!
-//! The search is exponential in how many operations on one group of keys overlap, and its memory is
-//! quadratic in their number. So give every write a value of its own, confine atomic operations on several
-//! keys to small groups, and keep a group under about 20,000 operations. Every key starts absent.
+//! The search is exponential in how many operations on one group of keys overlap, and its memory is quadratic in
+//! their number. So give every write a unique value, confine atomic operations on several keys to small groups,
+//! and keep a group under about 20,000 operations. Every key starts absent.
 
 mod lookahead;
 mod model;
@@ -22,7 +23,7 @@ use std::fmt;
 pub use operation::{Action, Key, Operation, Seen};
 
 use crate::lookahead::Lookahead;
-use crate::model::{Fact, Guide};
+use crate::model::{Candidate, Pruner};
 use crate::partition::Group;
 
 const EVIDENCE_BEFORE: usize = 30;
@@ -31,9 +32,9 @@ const EVIDENCE_AFTER: usize = 10;
 /// Why a history was not accepted.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Violation {
-    /// Which promise.
+    /// What kind of violation it is.
     pub kind: ViolationKind,
-    /// The operations around the place, in the order of their calls.
+    /// The operations around the point where the search failed, in the order of their calls.
     pub evidence: Vec<Operation>,
 }
 
@@ -46,7 +47,7 @@ pub enum ViolationKind {
     FromNowhere,
     /// No order of the operations explains their results.
     NoOrder,
-    /// The search ran out of steps. That is no pass.
+    /// The search ran out of steps before it could decide. That counts as a failure.
     Undecided,
 }
 
@@ -64,24 +65,26 @@ impl fmt::Display for Violation {
 
 impl std::error::Error for Violation {}
 
-/// Judges a history, in which calls that certainly had no effect are left out.
+/// Checks a history. The caller leaves out the calls that certainly had no effect.
 ///
-/// A group of keys gets `steps_max` steps, and if need be twice as many again. It is a count and not a time, so
-/// that the verdict does not depend on the machine; ten million steps take a few seconds.
+/// Each group of keys gets `steps_max` search steps, and if that is not enough, twice as many for a search with
+/// pruning. The limit is a count and not a time, so that the verdict does not depend on the machine. Ten million
+/// steps take a few seconds.
 pub fn check(history: &[Operation], steps_max: u64) -> Result<(), Violation> {
-    partition::by_keys(history)?.iter().try_for_each(|group| match judge(group, steps_max, false) {
-        // The guide makes a long history slow, so it is the second resort.
-        Err(Violation { kind: ViolationKind::Undecided, .. }) => judge(group, steps_max, true),
+    partition::by_keys(history)?.iter().try_for_each(|group| match check_group(group, steps_max, false) {
+        // Pruning slows down a long and easy history, so it is used only when the plain search gives up.
+        Err(Violation { kind: ViolationKind::Undecided, .. }) => check_group(group, steps_max, true),
         verdict => verdict,
     })
 }
 
-fn judge(group: &Group<'_>, steps_max: u64, is_guided: bool) -> Result<(), Violation> {
+fn check_group(group: &Group<'_>, steps_max: u64, is_pruned: bool) -> Result<(), Violation> {
     let is_lossy = group.iter().any(|operation| operation.action == Action::Crash);
     let (steps, keys) = steps::of(group)?;
-    let guide =
-        is_guided.then(|| Box::new(Lookahead::new(&steps, keys, is_lossy, steps_max)) as Box<dyn Guide>);
-    let outcome = model::search((0..keys).map(Fact::absent).collect(), steps, is_lossy, steps_max, guide);
+    let pruner =
+        is_pruned.then(|| Box::new(Lookahead::new(&steps, keys, is_lossy, steps_max)) as Box<dyn Pruner>);
+    let outcome =
+        model::search((0..keys).map(Candidate::absent).collect(), steps, is_lossy, steps_max, pruner);
     let kind = match outcome.has_order {
         Some(true) => return Ok(()),
         Some(false) => ViolationKind::NoOrder,

@@ -1,7 +1,8 @@
-//! The map that porcupine runs operations against.
+//! The sequential model that porcupine runs operations against: a map whose unflushed writes a crash may undo.
 //!
-//! Porcupine wants one next state, and a crash allows many. So a state lists, for each key, every value
-//! that it has had since the last flush, and marks those that it may have now. Without crashes that is one.
+//! Porcupine needs each step to have one next state, but a crash allows many. So a state lists, for each key,
+//! every value that it has had since the last flush, and marks those that it may have now. Without crashes each
+//! key has exactly one such candidate.
 
 use std::collections::BTreeSet;
 use std::fmt::Debug;
@@ -14,19 +15,20 @@ use porcupine_rs::{Model, check_operations};
 use crate::steps::{Atomic, Read, Step, Timed, Write};
 use crate::{Seen, order};
 
-/// A value that a key has, or may get back.
+/// A value that a key may have now, or may get back in a crash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Fact {
+pub struct Candidate {
     pub key: u32,
-    /// What the key had at the last flush, if this fact is to hold. A crash before that flush leaves several guesses.
+    /// The key's value at the last flush, in the scenario that this candidate belongs to. There are several
+    /// scenarios if a crash before that flush left the value uncertain.
     flushed: Option<u64>,
     value: Option<u64>,
     may_be_current: bool,
-    /// Reads that have to come before the value is replaced.
+    /// How many reads of this value must still be ordered before it is replaced.
     readers: u32,
 }
 
-impl Fact {
+impl Candidate {
     pub fn absent(key: u32) -> Self {
         Self { key, flushed: None, value: None, may_be_current: true, readers: 0 }
     }
@@ -40,31 +42,37 @@ impl Fact {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 struct State {
-    /// Sorted. There are none once the history has ended.
-    facts: Vec<Fact>,
-    /// Sorted. A step's number is here once for each of its leaders that has come.
+    /// The candidates of all keys, sorted. It is empty once the history has ended.
+    candidates: Vec<Candidate>,
+    /// For each step that is waiting for predecessors, its number, once for each of them that has been ordered.
+    /// Sorted.
     released: Vec<u32>,
-    /// How many of the search's `looks` were called before a step that has come.
-    called_looks: usize,
-    /// Those of them that have not come.
-    open_looks: Vec<usize>,
-    /// A key that a step [`fills`](Atomic::fills), until a read has found it present.
-    filled: Option<u32>,
-    /// Whether each step has come, up to the last that has. Kept only for a [`Guide`].
+    /// How many of the search's read-only steps were called before some step that has been ordered.
+    called_read_only: usize,
+    /// Those of them that have not been ordered themselves.
+    pending_read_only: Vec<usize>,
+    /// A key that has just been written only to explain its presence (see [`Atomic::explains_presence_of`]).
+    /// Nothing may be written until a read has found it present.
+    awaits_presence_read: Option<u32>,
+    /// Whether each step has been ordered, up to the last that has. It is kept only for a [`Pruner`].
     taken: Vec<bool>,
 }
 
-/// Turns a search back from orders that lead nowhere.
-pub trait Guide: Debug + Send + Sync {
-    /// If there is no way on, now that `step` has joined the steps that are `taken`: the call at which it ends.
-    fn dead_end(&self, step: &Step, taken: &[bool], facts: &[Fact]) -> Option<i64>;
+/// Cuts off partial orders that cannot be completed.
+pub trait Pruner: Debug + Send + Sync {
+    /// If the order cannot be completed now that `step` is among the `taken` steps, returns the call time at which
+    /// it gets stuck.
+    fn dead_end(&self, step: &Step, taken: &[bool], candidates: &[Candidate]) -> Option<i64>;
 }
 
-/// Porcupine's hasher is slow, so it gets one word.
+/// Porcupine's hasher is slow, so the state is folded into one word first.
 impl Hash for State {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let values =
-            self.facts.iter().filter(|fact| fact.may_be_current).map(|fact| fact.value.unwrap_or(u64::MAX));
+        let values = self
+            .candidates
+            .iter()
+            .filter(|candidate| candidate.may_be_current)
+            .map(|candidate| candidate.value.unwrap_or(u64::MAX));
         hasher.write_u64(values.fold(0, |sum, value| sum.wrapping_mul(0x100_0000_01b3) ^ value));
     }
 }
@@ -72,14 +80,15 @@ impl Hash for State {
 /// What the steps of one search share.
 #[derive(Debug)]
 struct Search {
-    first_facts: Vec<Fact>,
+    initial_candidates: Vec<Candidate>,
+    /// Whether the history has crashes that may undo writes.
     is_lossy: bool,
     /// The steps that only read, each with its call, in that order.
-    looks: Vec<(i64, Atomic)>,
-    guide: Option<Box<dyn Guide>>,
+    read_only_steps: Vec<(i64, Atomic)>,
+    pruner: Option<Box<dyn Pruner>>,
     steps: AtomicU64,
     steps_max: u64,
-    /// The latest call that any order has got past.
+    /// The latest call time that any partial order has got past. A violation is reported around it.
     reached: AtomicI64,
 }
 
@@ -97,7 +106,7 @@ impl Model for Map {
 
     fn step(state: &State, (search, index, timed): &Self::Op) -> (bool, State) {
         // Porcupine keeps every state, so a large one counts as several steps. That bounds the memory.
-        let cost = 1 + (state.facts.len() / 4 + state.taken.len() / 128) as u64;
+        let cost = 1 + (state.candidates.len() / 4 + state.taken.len() / 128) as u64;
         // Refusing every step unwinds the search at once.
         let has_steps = search.steps.fetch_add(cost, Relaxed) < search.steps_max;
         let next = has_steps.then(|| search.after(state, *index, timed)).flatten();
@@ -110,132 +119,154 @@ impl Model for Map {
 
 impl Search {
     fn after(&self, state: &State, index: usize, &Timed { called, ref step, .. }: &Timed) -> Option<State> {
-        let called_looks = state.called_looks.max(self.looks.partition_point(|look| look.0 <= called));
-        let open = || state.open_looks.iter().copied().chain(state.called_looks..called_looks);
-        let is_this =
-            |&index: &usize| matches!(step, Step::Atomic(own) if own.number == self.looks[index].1.number);
-        // Nothing is lost by taking such a read now. To try it at every later place too would double the search.
-        if open().find(|&index| state.is_sure_of(&self.looks[index].1)).is_some_and(|index| !is_this(&index))
+        let called_read_only = state
+            .called_read_only
+            .max(self.read_only_steps.partition_point(|read_only| read_only.0 <= called));
+        let open = || state.pending_read_only.iter().copied().chain(state.called_read_only..called_read_only);
+        let is_this = |&index: &usize| matches!(step, Step::Atomic(own) if own.number == self.read_only_steps[index].1.number);
+        // A read-only step that can be ordered now without ruling out any candidate must go first. That loses no
+        // solution, and trying it at every later position too would double the search.
+        if open()
+            .find(|&index| state.is_sure_of(&self.read_only_steps[index].1))
+            .is_some_and(|index| !is_this(&index))
         {
             return None;
         }
-        let filled = state.filled_after(step)?;
-        let (facts, released) = state.after(step, self)?;
+        let awaits_presence_read = state.awaits_presence_read_after(step)?;
+        let (candidates, released) = state.after(step, self)?;
         let mut taken = state.taken.clone();
-        if let Some(guide) = self.guide.as_ref().filter(|_| !facts.is_empty()) {
+        if let Some(pruner) = self.pruner.as_ref().filter(|_| !candidates.is_empty()) {
             taken.resize(taken.len().max(index + 1), false);
             taken[index] = true;
-            if let Some(reached) = guide.dead_end(step, &taken, &facts) {
+            if let Some(reached) = pruner.dead_end(step, &taken, &candidates) {
                 self.reached.fetch_max(reached, Relaxed);
                 return None;
             }
         }
         Some(State {
-            facts,
+            candidates,
             released,
-            called_looks,
-            open_looks: open().filter(|index| !is_this(index)).collect(),
-            filled,
+            called_read_only,
+            pending_read_only: open().filter(|index| !is_this(index)).collect(),
+            awaits_presence_read,
             taken,
         })
     }
 }
 
 impl State {
-    fn has_leaders_of(&self, atomic: &Atomic) -> bool {
-        self.released.iter().filter(|&&number| number == atomic.number).count() >= atomic.leaders
+    fn has_predecessors_of(&self, atomic: &Atomic) -> bool {
+        self.released.iter().filter(|&&number| number == atomic.number).count() >= atomic.predecessors
     }
 
-    /// Whether `look` may come now, and would rule no value out.
-    fn is_sure_of(&self, look: &Atomic) -> bool {
+    /// Whether the read-only step may be ordered now, and would rule out no candidate.
+    fn is_sure_of(&self, read_only: &Atomic) -> bool {
         let is_sure = |read: &Read| {
-            let mut possible = self.facts.iter().filter(|fact| fact.key == read.key && fact.may_be_current);
+            let mut possible = self
+                .candidates
+                .iter()
+                .filter(|candidate| candidate.key == read.key && candidate.may_be_current);
             possible.next().is_some_and(|first| first.satisfies(read))
-                && possible.all(|fact| fact.satisfies(read))
+                && possible.all(|candidate| candidate.satisfies(read))
         };
-        look.reads.iter().all(is_sure) && self.has_leaders_of(look)
+        read_only.reads.iter().all(is_sure) && self.has_predecessors_of(read_only)
     }
 
-    /// `None` if `step` would change something between a fill and its read.
-    fn filled_after(&self, step: &Step) -> Option<Option<u32>> {
-        let Step::Atomic(Atomic { reads, writes, fills, .. }) = step else {
-            return self.filled.is_none().then_some(None);
+    /// The key that awaits a read of its presence after `step`. The outer `None` rejects the step, because it
+    /// would change something before that read.
+    fn awaits_presence_read_after(&self, step: &Step) -> Option<Option<u32>> {
+        let Step::Atomic(Atomic { reads, writes, explains_presence_of, .. }) = step else {
+            return self.awaits_presence_read.is_none().then_some(None);
         };
         let is_unread = |&key: &u32| !reads.iter().any(|read| (read.key, read.seen) == (key, Seen::Present));
-        match self.filled.filter(is_unread) {
+        match self.awaits_presence_read.filter(is_unread) {
             Some(key) => writes.is_empty().then_some(Some(key)),
-            None => Some(fills.filter(|_| !self.facts.is_empty())),
+            None => Some(explains_presence_of.filter(|_| !self.candidates.is_empty())),
         }
     }
 
-    /// The facts and the released steps after `step`.
-    fn after(&self, step: &Step, search: &Search) -> Option<(Vec<Fact>, Vec<u32>)> {
-        let facts = match step {
-            Step::Begin => search.first_facts.clone(),
+    /// The candidates and the released steps after `step`, or `None` if it cannot come next.
+    fn after(&self, step: &Step, search: &Search) -> Option<(Vec<Candidate>, Vec<u32>)> {
+        let candidates = match step {
+            Step::Begin => search.initial_candidates.clone(),
             Step::Flush => {
-                let current = self.facts.iter().filter(|fact| fact.may_be_current);
-                Vec::from_iter(BTreeSet::from_iter(current.map(|&fact| Fact { flushed: fact.value, ..fact })))
+                let current = self.candidates.iter().filter(|candidate| candidate.may_be_current);
+                Vec::from_iter(BTreeSet::from_iter(
+                    current.map(|&candidate| Candidate { flushed: candidate.value, ..candidate }),
+                ))
             }
-            Step::Crash => self.facts.iter().map(|&fact| Fact { may_be_current: true, ..fact }).collect(),
-            Step::Atomic(atomic) if !self.facts.is_empty() => {
+            Step::Crash => self
+                .candidates
+                .iter()
+                .map(|&candidate| Candidate { may_be_current: true, ..candidate })
+                .collect(),
+            Step::Atomic(atomic) if !self.candidates.is_empty() => {
                 return self.after_atomic(atomic, search.is_lossy);
             }
             Step::Atomic(_) | Step::End => Vec::new(),
         };
-        Some((facts, self.released.clone()))
+        Some((candidates, self.released.clone()))
     }
 
-    fn after_atomic(&self, atomic: &Atomic, is_lossy: bool) -> Option<(Vec<Fact>, Vec<u32>)> {
-        if !self.has_leaders_of(atomic) {
+    fn after_atomic(&self, atomic: &Atomic, is_lossy: bool) -> Option<(Vec<Candidate>, Vec<u32>)> {
+        if !self.has_predecessors_of(atomic) {
             return None;
         }
-        // One that may never have happened waits for the end, unless it changes something.
-        let facts =
-            apply(&self.facts, atomic, is_lossy).filter(|next| !atomic.is_optional || *next != self.facts)?;
+        // A step of unknown outcome is ordered here only if it changes something. Otherwise it is left until after
+        // the end, where it has no effect.
+        let candidates = apply(&self.candidates, atomic, is_lossy)
+            .filter(|next| !atomic.is_optional || *next != self.candidates)?;
         let others = self.released.iter().filter(|&&number| number != atomic.number);
-        let mut released: Vec<_> = others.chain(&atomic.followers).copied().collect();
+        let mut released: Vec<_> = others.chain(&atomic.successors).copied().collect();
         released.sort_unstable();
-        Some((facts, released))
+        Some((candidates, released))
     }
 }
 
-fn apply(facts: &[Fact], Atomic { reads, writes, .. }: &Atomic, is_lossy: bool) -> Option<Vec<Fact>> {
-    if !reads.iter().all(|read| facts.iter().any(|fact| fact.satisfies(read))) {
+/// The candidates after an atomic step, or `None` if its reads do not hold or it replaces a value that still has
+/// readers.
+fn apply(
+    candidates: &[Candidate],
+    Atomic { reads, writes, .. }: &Atomic,
+    is_lossy: bool,
+) -> Option<Vec<Candidate>> {
+    if !reads.iter().all(|read| candidates.iter().any(|candidate| candidate.satisfies(read))) {
         return None;
     }
-    let mut facts = facts.to_vec();
+    let mut candidates = candidates.to_vec();
     for read in reads {
-        facts.iter().find(|fact| fact.satisfies(read))?;
-        for fact in facts.iter_mut().filter(|fact| fact.key == read.key) {
-            fact.may_be_current = fact.satisfies(read);
-            fact.readers -= u32::from(fact.may_be_current && read.is_awaited);
+        candidates.iter().find(|candidate| candidate.satisfies(read))?;
+        for candidate in candidates.iter_mut().filter(|candidate| candidate.key == read.key) {
+            candidate.may_be_current = candidate.satisfies(read);
+            candidate.readers -= u32::from(candidate.may_be_current && read.is_awaited);
         }
-        let guesses = guesses(&facts, read.key);
-        facts.retain(|fact| fact.key != read.key || guesses.contains(&fact.flushed));
+        let flushed_values = flushed_values(&candidates, read.key);
+        candidates
+            .retain(|candidate| candidate.key != read.key || flushed_values.contains(&candidate.flushed));
     }
     for &Write { key, value, readers, .. } in writes {
-        let guesses = guesses(&facts, key);
-        for fact in facts.iter_mut().filter(|fact| fact.key == key) {
-            if fact.readers > 0 {
+        let flushed_values = flushed_values(&candidates, key);
+        for candidate in candidates.iter_mut().filter(|candidate| candidate.key == key) {
+            if candidate.readers > 0 {
                 return None;
             }
-            fact.may_be_current = false;
+            candidate.may_be_current = false;
         }
-        facts.retain(|fact| fact.key != key || is_lossy && fact.value != value);
-        for flushed in guesses {
-            let fact = Fact { key, flushed, value, may_be_current: true, readers };
-            facts.insert(facts.partition_point(|other| *other < fact), fact);
+        candidates.retain(|candidate| candidate.key != key || is_lossy && candidate.value != value);
+        for flushed in flushed_values {
+            let candidate = Candidate { key, flushed, value, may_be_current: true, readers };
+            candidates.insert(candidates.partition_point(|other| *other < candidate), candidate);
         }
     }
-    Some(facts)
+    Some(candidates)
 }
 
-/// The values that `key` may have had at the last flush, given what it may have now.
-fn guesses(facts: &[Fact], key: u32) -> Vec<Option<u64>> {
-    let current = facts.iter().filter(|fact| fact.key == key && fact.may_be_current);
-    let mut guesses = Vec::from_iter(current.map(|fact| fact.flushed));
-    guesses.dedup();
-    guesses
+/// The values that `key` may have had at the last flush, given the candidates that it may have now.
+fn flushed_values(candidates: &[Candidate], key: u32) -> Vec<Option<u64>> {
+    let current = candidates.iter().filter(|candidate| candidate.key == key && candidate.may_be_current);
+    let mut flushed_values = Vec::from_iter(current.map(|candidate| candidate.flushed));
+    flushed_values.dedup();
+    flushed_values
 }
 
 /// How a search ended.
@@ -247,25 +278,25 @@ pub struct Outcome {
     pub reached: i64,
 }
 
-/// Searches for an order of `steps`, which are sorted by their calls, from a map that has `facts`.
+/// Searches for an order of `steps`, which are sorted by their calls, starting from a map with these `candidates`.
 pub fn search(
-    facts: Vec<Fact>,
+    candidates: Vec<Candidate>,
     mut steps: Vec<Timed>,
     is_lossy: bool,
     steps_max: u64,
-    guide: Option<Box<dyn Guide>>,
+    pruner: Option<Box<dyn Pruner>>,
 ) -> Outcome {
-    order::impose(&mut steps);
-    let look = |timed: &Timed| match &timed.step {
+    order::add_forced_orders(&mut steps);
+    let read_only = |timed: &Timed| match &timed.step {
         Step::Atomic(atomic) if atomic.writes.is_empty() => Some((timed.called, atomic.clone())),
         _ => None,
     };
-    let looks = steps.iter().filter_map(look).collect();
+    let read_only_steps = steps.iter().filter_map(read_only).collect();
     let search = Arc::new(Search {
-        first_facts: facts,
+        initial_candidates: candidates,
         is_lossy,
-        looks,
-        guide,
+        read_only_steps,
+        pruner,
         steps: 0.into(),
         steps_max,
         reached: 0.into(),

@@ -1,4 +1,4 @@
-//! What is recorded.
+//! The operations that a history is made of.
 
 use std::fmt;
 
@@ -10,7 +10,7 @@ pub type Key = Vec<u8>;
 /// One call, by a clock that all processes share.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Operation {
-    /// Who called, for messages only.
+    /// The calling process. It is used only in messages.
     pub process: u32,
     /// A moment before the call.
     pub called: u64,
@@ -26,7 +26,7 @@ pub struct Operation {
 pub enum Seen {
     /// It had no value.
     Absent,
-    /// It had some value, as a delete reports.
+    /// It had a value, but the call does not say which. A delete reports this, for example.
     Present,
     /// It had this value.
     Value(u64),
@@ -59,7 +59,7 @@ pub enum Action {
         /// What it returned, in that order.
         pairs: Vec<(Key, u64)>,
     },
-    /// No later crash takes any key back to before this.
+    /// A flush: no later crash can undo a write that came before it.
     Flush,
     /// A server that buffers writes was down, from its death until it served again. Any key may have gone
     /// back to a value that it had since the last flush. Record none in `sync` mode.

@@ -1,4 +1,5 @@
-//! Cutting a history into groups of keys that can be judged apart, with scans turned into reads.
+//! Splits a history into groups of keys that can be checked separately, and turns each scan into reads of single
+//! keys.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -10,15 +11,15 @@ use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
 pub type Group<'a> = Vec<Cow<'a, Operation>>;
 
 pub fn by_keys(history: &[Operation]) -> Result<Vec<Group<'_>>, Violation> {
-    let leaders = leaders(history);
+    let group_numbers = group_numbers(history);
     let mut groups = BTreeMap::<usize, Group<'_>>::new();
     for operation in history {
         if let Some(key) = operation.action.keys().next() {
-            groups.entry(leaders[key]).or_default().push(Cow::Borrowed(operation));
+            groups.entry(group_numbers[key]).or_default().push(Cow::Borrowed(operation));
         }
-        for (key, seen) in scanned(operation, &leaders)? {
+        for (key, seen) in scanned(operation, &group_numbers)? {
             let read = Operation { action: Action::read(key.clone(), seen), ..*operation };
-            groups.entry(leaders[key]).or_default().push(Cow::Owned(read));
+            groups.entry(group_numbers[key]).or_default().push(Cow::Owned(read));
         }
     }
     let is_lossy = history.iter().any(|operation| operation.action == Action::Crash);
@@ -34,8 +35,8 @@ pub fn by_keys(history: &[Operation]) -> Result<Vec<Group<'_>>, Violation> {
     Ok(groups.into_values().collect())
 }
 
-/// Every key, with a number that it shares with the keys that some operation binds it to.
-fn leaders(history: &[Operation]) -> BTreeMap<&Key, usize> {
+/// Gives each key a group number, by union-find. Keys that appear in the same operation get the same number.
+fn group_numbers(history: &[Operation]) -> BTreeMap<&Key, usize> {
     fn find(parents: &mut [usize], mut index: usize) -> usize {
         while parents[index] != index {
             parents[index] = parents[parents[index]];
@@ -51,14 +52,14 @@ fn leaders(history: &[Operation]) -> BTreeMap<&Key, usize> {
                 parents.push(parents.len());
                 parents.len() - 1
             });
-            let leader = find(&mut parents, index);
-            parents[leader] = *first.get_or_insert(leader);
+            let root = find(&mut parents, index);
+            parents[root] = *first.get_or_insert(root);
         }
     }
     indices.into_iter().map(|(key, index)| (key, find(&mut parents, index))).collect()
 }
 
-/// What a scan says of each key in its range. To miss a key is to have seen it absent.
+/// What a scan has read of each key in its range. A key that it did not return counts as read absent.
 fn scanned<'a>(scan: &Operation, keys: &BTreeMap<&'a Key, usize>) -> Result<Vec<(&'a Key, Seen)>, Violation> {
     let Action::Scan { start, end, reverse, pairs } = &scan.action else { return Ok(Vec::new()) };
     let violation = |kind| Err(Violation { kind, evidence: vec![scan.clone()] });

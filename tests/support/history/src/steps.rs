@@ -1,7 +1,9 @@
-//! Working out beforehand what shortens the search. None of it changes the verdict.
+//! Turns operations into search steps, with facts worked out beforehand that shorten the search. None of them
+//! changes the verdict.
 //!
-//! A value that only one operation writes tells a lot. If it was read, its write happened, and before that
-//! read returned. And unless a crash brings it back, it cannot be replaced before all its readers have come.
+//! Most come from values that only one operation writes. If such a value was read, its write took effect, and did
+//! so before that read returned. And unless a crash can bring the value back, it cannot be replaced before all its
+//! readers are ordered.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,7 +15,7 @@ use crate::{Action, Key, Operation, Seen, Violation, ViolationKind};
 pub struct Read {
     pub key: u32,
     pub seen: Seen,
-    /// Whether it is among its write's `readers`.
+    /// Whether this read is counted in [`Write::readers`] of the write that it saw.
     pub is_awaited: bool,
 }
 
@@ -26,28 +28,29 @@ pub struct Write {
     pub readers: u32,
     /// When the last of them is called.
     pub last_read: i64,
-    /// The call and the end of the first to end of the other reads, for which a crash may bring the value back.
+    /// Other reads of the value may have seen it after a crash brought it back. This is the call and end time of
+    /// the one among them that ends first.
     pub late_read: Option<(i64, i64)>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Atomic {
-    /// Its own among the steps.
+    /// A number that is unique among the steps.
     pub number: u32,
     pub reads: Vec<Read>,
     pub writes: Vec<Write>,
     /// Whether it may never have happened.
     pub is_optional: bool,
-    /// Its key, if it is optional and could only explain why that key is present. It is then tried just before a
-    /// read that says so, since any earlier place would explain no more.
-    pub fills: Option<u32>,
+    /// Set to the step's key if the step is optional, and its only use is to explain why a read found that key
+    /// present. It is then tried only just before such a read, since an earlier position would explain no more.
+    pub explains_presence_of: Option<u32>,
     /// How many overlapping steps must come before it.
-    pub leaders: usize,
+    pub predecessors: usize,
     /// The numbers of the overlapping steps that must come after it.
-    pub followers: Vec<u32>,
+    pub successors: Vec<u32>,
 }
 
-/// A step with its first and last possible moment.
+/// A step, with the earliest and the latest time at which it can take effect.
 #[derive(Clone, Debug)]
 pub struct Timed {
     pub called: i64,
@@ -57,15 +60,16 @@ pub struct Timed {
 
 #[derive(Clone, Debug)]
 pub enum Step {
-    /// Before all others: the map gets its first facts.
+    /// Comes before all other steps, and gives the map its initial candidates.
     Begin,
     Atomic(Atomic),
     Flush,
     Crash,
-    /// After all that returned: what comes later never happened.
+    /// Comes after every operation that returned. A step that is ordered later never took effect.
     End,
 }
 
+/// The operations that write and that read one value of one key, by their indices.
 #[derive(Default)]
 struct Uses {
     writers: Vec<usize>,
@@ -76,16 +80,16 @@ struct Analysis<'a> {
     group: &'a Group<'a>,
     keys: BTreeMap<&'a Key, u32>,
     values: BTreeMap<(&'a Key, u64), Uses>,
-    /// For each key, the last moment at which it may have been seen to have just any value.
+    /// For each key, the last time at which it may have been read as [`Seen::Present`].
     present_until: BTreeMap<&'a Key, u64>,
-    /// The keys that an operation has seen so, along with another.
+    /// The keys that some operation read as [`Seen::Present`] together with another key.
     present_together: BTreeSet<&'a Key>,
     crashes: Vec<&'a Operation>,
     /// For each operation, a moment by which it has certainly happened.
     ends: Vec<Option<u64>>,
 }
 
-/// The steps in the order of their calls, and how many keys they have.
+/// The steps of a group in the order of their calls, and the number of keys that they use.
 pub fn of(group: &Group<'_>) -> Result<(Vec<Timed>, u32), Violation> {
     let mut analysis = Analysis::new(group);
     analysis.settle_outcomes()?;
@@ -132,6 +136,8 @@ impl<'a> Analysis<'a> {
         Self { group, keys, values, present_until, present_together, crashes, ends }
     }
 
+    /// Gives each write whose value was read an end time: that of its first reader. Fails if a value was read that
+    /// nobody wrote.
     fn settle_outcomes(&mut self) -> Result<(), Violation> {
         for Uses { writers, readers } in self.values.values() {
             let returns = readers.iter().filter_map(|&reader| Some((self.group[reader].returned?, reader)));
@@ -149,20 +155,20 @@ impl<'a> Analysis<'a> {
         Ok(())
     }
 
-    /// The end of `reader`, if it certainly happened and only one write stores the value.
+    /// The time by which `reader` took effect, if it certainly did and only one operation writes the value.
     fn sure_end(&self, key: &Key, value: u64, reader: usize) -> Option<u64> {
         self.ends[reader].filter(|_| self.values[&(key, value)].writers.len() == 1)
     }
 
-    /// Whether `reader` must find the value where its only write left it.
+    /// Whether `reader` must come before the value is replaced, because no crash can have brought the value back.
     fn is_awaited(&self, key: &Key, value: u64, reader: usize) -> bool {
         let Some(end) = self.sure_end(key, value, reader) else { return false };
         let written = self.group[self.values[&(key, value)].writers[0]].called;
         !self.crashes.iter().any(|crash| crash.called <= end && crash.returned.is_none_or(|up| up >= written))
     }
 
-    /// Whether anybody could have noticed this write.
-    fn is_telling(&self, key: &Key, new: Option<u64>, called: u64) -> bool {
+    /// Whether any read could have observed this write.
+    fn is_observable(&self, key: &Key, new: Option<u64>, called: u64) -> bool {
         new.is_none_or(|value| !self.values[&(key, value)].readers.is_empty())
             || self.present_until.get(key).is_some_and(|&until| until >= called)
     }
@@ -175,7 +181,7 @@ impl<'a> Analysis<'a> {
             Action::Crash => return Some(Step::Crash),
             Action::Flush | Action::Scan { .. } => return (!is_optional).then_some(Step::Flush),
         };
-        if is_optional && !writes.iter().any(|(key, new)| self.is_telling(key, *new, operation.called)) {
+        if is_optional && !writes.iter().any(|(key, new)| self.is_observable(key, *new, operation.called)) {
             return None;
         }
         let read = |&(ref key, seen): &(Key, Seen)| {
@@ -197,7 +203,7 @@ impl<'a> Analysis<'a> {
             }
             write
         };
-        let fills = match (&reads[..], &writes[..]) {
+        let explains_presence_of = match (&reads[..], &writes[..]) {
             ([], [(key, Some(value))])
                 if is_optional
                     && self.values[&(key, *value)].readers.is_empty()
@@ -213,9 +219,9 @@ impl<'a> Analysis<'a> {
             reads,
             writes,
             is_optional,
-            fills,
-            leaders: 0,
-            followers: Vec::new(),
+            explains_presence_of,
+            predecessors: 0,
+            successors: Vec::new(),
         }))
     }
 }

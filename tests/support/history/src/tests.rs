@@ -1,10 +1,13 @@
+//! Tests of the checker: small histories with known verdicts, and random ones compared with a brute-force search.
+
 use ViolationKind::*;
 use fastrand::Rng;
 
 use super::*;
 
-/// Judges lines of `CALLED RETURNED WORDS`. `x=1` reads, `x:1` writes, `-` is absent and `+` is present.
-fn judge(lines: &str) -> Result<(), ViolationKind> {
+/// Checks operations that are separated by `;` and written as `CALLED RETURNED WORDS`. `x=1` reads and `x:1`
+/// writes. The value `-` is absent, `+` is present, and a return time of `?` is an unknown outcome.
+fn verdict(lines: &str) -> Result<(), ViolationKind> {
     check(&lines.split(';').map(parse).collect::<Vec<_>>(), 10_000).map_err(|violation| violation.kind)
 }
 
@@ -31,67 +34,70 @@ fn parse(line: &str) -> Operation {
 
 #[test]
 fn reads_follow_real_time() {
-    assert_eq!(judge("1 9 x:1; 2 3 x=-; 4 5 x=1; 6 7 x=+ x:-; 10 11 x=-"), Ok(()));
-    assert_eq!(judge("1 2 x:1; 2 3 x=-"), Ok(()), "equal moments overlap");
-    assert_eq!(judge("1 9 x:1; 2 3 x=1; 4 5 x=-"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 6 x=1"), Err(NoOrder));
-    assert_eq!(judge("1 2 x=1; 3 4 x:1"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 4 y=1"), Err(FromNowhere));
-    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 6 x:1; 7 8 x=1"), Ok(()));
+    assert_eq!(verdict("1 9 x:1; 2 3 x=-; 4 5 x=1; 6 7 x=+ x:-; 10 11 x=-"), Ok(()));
+    assert_eq!(verdict("1 2 x:1; 2 3 x=-"), Ok(()), "equal moments overlap");
+    assert_eq!(verdict("1 9 x:1; 2 3 x=1; 4 5 x=-"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 4 x:2; 5 6 x=1"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x=1; 3 4 x:1"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 4 y=1"), Err(FromNowhere));
+    assert_eq!(verdict("1 2 x:1; 3 4 x:2; 5 6 x:1; 7 8 x=1"), Ok(()));
 }
 
 #[test]
 fn an_unknown_outcome_happens_once_or_never() {
-    assert_eq!(judge("1 ? x:1; 2 3 x=-"), Ok(()));
-    assert_eq!(judge("1 ? x:1; 2 3 x:2; 4 5 x=2; 6 7 x=1"), Ok(()));
-    assert_eq!(judge("1 ? x:1; 2 3 x=+ x:-"), Ok(()));
-    assert_eq!(judge("1 ? x:1; 2 ? x=1 x:2; 3 4 x=2"), Ok(()));
-    assert_eq!(judge("1 ? x:1; 2 3 x=1; 4 5 x:2; 6 7 x=1"), Err(NoOrder));
-    assert_eq!(judge("1 ? x:-; 2 3 x:1; 4 5 x=-; 6 7 x:2; 8 9 x=-"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 ? x=- x:2; 4 5 x=2"), Err(NoOrder));
+    assert_eq!(verdict("1 ? x:1; 2 3 x=-"), Ok(()));
+    assert_eq!(verdict("1 ? x:1; 2 3 x:2; 4 5 x=2; 6 7 x=1"), Ok(()));
+    assert_eq!(verdict("1 ? x:1; 2 3 x=+ x:-"), Ok(()));
+    assert_eq!(verdict("1 ? x:1; 2 ? x=1 x:2; 3 4 x=2"), Ok(()));
+    assert_eq!(verdict("1 ? x:1; 2 3 x=1; 4 5 x:2; 6 7 x=1"), Err(NoOrder));
+    assert_eq!(verdict("1 ? x:-; 2 3 x:1; 4 5 x=-; 6 7 x:2; 8 9 x=-"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 ? x=- x:2; 4 5 x=2"), Err(NoOrder));
 }
 
 #[test]
 fn transactions_show_no_anomaly() {
-    assert_eq!(judge("1 5 x=- y=- x:1; 2 6 x=1 y=- y:2; 7 8 x=1 y=2"), Ok(()));
-    assert_eq!(judge("1 5 x=- x:1; 2 6 x=- x:2"), Err(NoOrder), "lost update");
-    assert_eq!(judge("1 5 y=- x:1; 2 6 x=- y:2"), Err(NoOrder), "write skew");
-    assert_eq!(judge("1 5 x:1 y:2; 2 6 x=1 y=-"), Err(NoOrder), "read skew");
-    assert_eq!(judge("1 ? x:1 y:2; 2 3 x=1; 4 5 y=-"), Err(NoOrder), "half a commit");
-    assert_eq!(judge("1 9 x=- y:1; 2 3 x:2; 4 5 x=2 y=-"), Err(NoOrder), "read-only anomaly");
+    assert_eq!(verdict("1 5 x=- y=- x:1; 2 6 x=1 y=- y:2; 7 8 x=1 y=2"), Ok(()));
+    assert_eq!(verdict("1 5 x=- x:1; 2 6 x=- x:2"), Err(NoOrder), "lost update");
+    assert_eq!(verdict("1 5 y=- x:1; 2 6 x=- y:2"), Err(NoOrder), "write skew");
+    assert_eq!(verdict("1 5 x:1 y:2; 2 6 x=1 y=-"), Err(NoOrder), "read skew");
+    assert_eq!(verdict("1 ? x:1 y:2; 2 3 x=1; 4 5 y=-"), Err(NoOrder), "half a commit");
+    assert_eq!(verdict("1 9 x=- y:1; 2 3 x:2; 4 5 x=2 y=-"), Err(NoOrder), "read-only anomaly");
 }
 
 #[test]
 fn a_scan_has_every_key_that_was_there_throughout() {
-    assert_eq!(judge("1 2 a:1; 1 2 b:1; 1 2 y:1; 4 5 c:2; 3 6 up b=1; 7 8 down c=2 b=1"), Ok(()));
-    assert_eq!(judge("1 2 b:1; 4 5 b:2; 3 6 up"), Err(NoOrder));
-    assert_eq!(judge("1 2 b:1; 3 4 up b=1 b=1"), Err(Disorder));
-    assert_eq!(judge("1 2 b:1 c:2; 3 4 down b=1 c=2"), Err(Disorder));
-    assert_eq!(judge("1 2 y:1; 3 4 up y=1"), Err(Disorder));
-    assert_eq!(judge("3 4 up c=1"), Err(FromNowhere));
+    assert_eq!(verdict("1 2 a:1; 1 2 b:1; 1 2 y:1; 4 5 c:2; 3 6 up b=1; 7 8 down c=2 b=1"), Ok(()));
+    assert_eq!(verdict("1 2 b:1; 4 5 b:2; 3 6 up"), Err(NoOrder));
+    assert_eq!(verdict("1 2 b:1; 3 4 up b=1 b=1"), Err(Disorder));
+    assert_eq!(verdict("1 2 b:1 c:2; 3 4 down b=1 c=2"), Err(Disorder));
+    assert_eq!(verdict("1 2 y:1; 3 4 up y=1"), Err(Disorder));
+    assert_eq!(verdict("3 4 up c=1"), Err(FromNowhere));
 }
 
 #[test]
 fn a_crash_undoes_only_what_was_not_flushed() {
-    assert_eq!(judge("1 2 x:1; 3 4 flush; 5 6 x:2; 7 8 x=2; 9 10 crash; 11 12 x=1"), Ok(()));
-    assert_eq!(judge("1 2 x:1; 3 4 flush; 5 6 x:2; 9 10 crash; 11 12 x=-"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 ? flush; 9 10 crash; 11 12 x=-"), Ok(()));
-    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=-; 7 8 x=1"), Err(NoOrder));
-    assert_eq!(judge("1 2 crash; 3 4 x:1; 5 6 x=-"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 flush; 7 8 x=-; 9 10 crash; 11 12 x=1"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 4 flush; 5 6 x:2; 7 8 x=2; 9 10 crash; 11 12 x=1"), Ok(()));
+    assert_eq!(verdict("1 2 x:1; 3 4 flush; 5 6 x:2; 9 10 crash; 11 12 x=-"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 ? flush; 9 10 crash; 11 12 x=-"), Ok(()));
+    assert_eq!(verdict("1 2 x:1; 3 4 crash; 5 6 x=-; 7 8 x=1"), Err(NoOrder));
+    assert_eq!(verdict("1 2 crash; 3 4 x:1; 5 6 x=-"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 4 crash; 5 6 flush; 7 8 x=-; 9 10 crash; 11 12 x=1"), Err(NoOrder));
 }
 
 #[test]
 fn running_out_of_steps_is_no_pass() {
     let writes: String = (0..20).map(|value| format!("1 2 x:{value};")).collect();
-    assert_eq!(judge(&format!("{writes} 3 4 x=-")), Err(Undecided));
+    assert_eq!(verdict(&format!("{writes} 3 4 x=-")), Err(Undecided));
 }
 
 #[test]
 fn a_long_write_across_a_crash_does_not_multiply_the_search() {
     let linked: String = (0..12).map(|key| format!(" y{key}:0")).collect();
     let others: String = (0..12).map(|key| format!("9 10 y{key}:1;")).collect();
-    assert_eq!(judge(&format!("1 2 x:0{linked}; 3 99 x:1; 4 5 crash; 7 8 x:2; {others} 90 91 x=1")), Ok(()));
+    assert_eq!(
+        verdict(&format!("1 2 x:0{linked}; 3 99 x:1; 4 5 crash; 7 8 x:2; {others} 90 91 x=1")),
+        Ok(())
+    );
 }
 
 #[test]
@@ -100,42 +106,42 @@ fn unknown_writes_that_nobody_read_do_not_multiply_the_search() {
     let linked: String = keys().map(|key| format!(" {key}:-")).collect();
     let unknown: String = keys().map(|key| format!("3 ? {key}:1;")).collect();
     let present: String = keys().map(|key| format!("; 8 9 {key}=+")).collect();
-    assert_eq!(judge(&format!("1 2 x:1{linked}; {unknown} 5 6 x=1 {present}")), Ok(()));
-    assert_eq!(judge(&format!("1 2 x:1{linked}; {unknown} 5 6 x=- {present}")), Err(NoOrder));
-    assert_eq!(judge("1 ? y:1; 1 ? x:1; 2 3 x=+ y=+"), Ok(()));
-    assert_eq!(judge("1 ? x:1; 2 3 x=+; 4 5 x:-; 6 7 crash; 8 9 x=+"), Ok(()));
+    assert_eq!(verdict(&format!("1 2 x:1{linked}; {unknown} 5 6 x=1 {present}")), Ok(()));
+    assert_eq!(verdict(&format!("1 2 x:1{linked}; {unknown} 5 6 x=- {present}")), Err(NoOrder));
+    assert_eq!(verdict("1 ? y:1; 1 ? x:1; 2 3 x=+ y=+"), Ok(()));
+    assert_eq!(verdict("1 ? x:1; 2 3 x=+; 4 5 x:-; 6 7 crash; 8 9 x=+"), Ok(()));
 }
 
 #[test]
 fn any_crash_before_a_read_ends_may_bring_its_value_back() {
-    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 20 x=1; 8 9 x=2; 10 11 crash"), Ok(()));
-    assert_eq!(judge("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 9 x=1; 8 9 x=2; 10 11 crash"), Err(NoOrder));
-    assert_eq!(judge("1 2 x:1; 3 4 x:2; 5 30 crash; 6 7 x=2; 8 9 x=1; 10 11 crash"), Ok(()));
+    assert_eq!(verdict("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 20 x=1; 8 9 x=2; 10 11 crash"), Ok(()));
+    assert_eq!(verdict("1 2 x:1; 3 4 crash; 5 6 x=1 x:2; 7 9 x=1; 8 9 x=2; 10 11 crash"), Err(NoOrder));
+    assert_eq!(verdict("1 2 x:1; 3 4 x:2; 5 30 crash; 6 7 x=2; 8 9 x=1; 10 11 crash"), Ok(()));
 }
 
 #[test]
 fn long_reads_do_not_multiply_the_search() {
     let reads = "3 99 y=2;".repeat(30);
-    assert_eq!(judge(&format!("1 2 x:1 y:2; {reads} 4 5 x=-")), Err(NoOrder));
+    assert_eq!(verdict(&format!("1 2 x:1 y:2; {reads} 4 5 x=-")), Err(NoOrder));
 }
 
 #[test]
-fn a_wrong_turn_that_one_key_shows_does_not_multiply_the_search() {
+fn a_misplaced_step_that_one_key_reveals_does_not_multiply_the_search() {
     let linked: String = (0..12).map(|key| format!(" y{key}:0")).collect();
     let others: String = (0..12).map(|key| format!("9 10 y{key}:1;")).collect();
-    for doubts in [
+    for ambiguous in [
         "3 50 x:1; 4 5 crash; 7 8 x=0 x:2; 60 61 flush; 62 63 crash; 90 91 x=1",
         "3 50 x:-; 4 50 x=+ x:-; 6 7 x:1; 20 21 x:2; 22 23 x=-; 24 25 x:3; 60 61 x=-",
     ] {
-        let history = Vec::from_iter(format!("1 2 x:0{linked}; {others} {doubts}").split(';').map(parse));
-        let unguided = super::judge(&partition::by_keys(&history).unwrap()[0], 100_000, false);
-        assert_eq!(unguided.unwrap_err().kind, Undecided, "{doubts}");
-        assert_eq!(check(&history, 100_000), Ok(()), "{doubts}");
+        let history = Vec::from_iter(format!("1 2 x:0{linked}; {others} {ambiguous}").split(';').map(parse));
+        let unpruned = super::check_group(&partition::by_keys(&history).unwrap()[0], 100_000, false);
+        assert_eq!(unpruned.unwrap_err().kind, Undecided, "{ambiguous}");
+        assert_eq!(check(&history, 100_000), Ok(()), "{ambiguous}");
     }
 }
 
 #[test]
-fn a_violation_that_the_guide_finds_has_its_evidence() {
+fn a_violation_that_pruning_finds_has_its_evidence() {
     let linked: String = (0..20).map(|key| format!(" y{key}:0")).collect();
     let others: String = (0..20).map(|key| format!("9 10 y{key}:1;")).collect();
     let history =
@@ -151,7 +157,7 @@ fn at(key: &Key) -> usize {
     usize::from(key[0] - b'x')
 }
 
-/// What `action` can leave. Nothing if its reads do not hold.
+/// The states that `action` can lead to. There are none if its reads do not hold.
 fn outcomes(action: &Action, mut pasts: Pasts) -> Vec<Pasts> {
     let now = pasts.each_ref().map(|past| past[past.len() - 1]);
     let holds = |(key, seen): &(Key, Seen)| {
@@ -185,7 +191,7 @@ fn has_an_order(rest: &[&Operation], pasts: &Pasts) -> bool {
 
 fn random_atomic(random: &mut Rng, number: u64, pasts: &Pasts) -> Action {
     let (mut reads, mut writes) = (Vec::new(), Vec::new());
-    // The first binds the keys, so that they share each crash and flush.
+    // The first operation uses both keys, so that they form one group and share each crash and flush.
     let keys = if number == 0 { b"xy" } else { [&b"x"[..], b"y", b"xy"][random.usize(..3)] };
     for key in keys.iter().map(|&key| vec![key]) {
         let (role, now) = (random.u8(..3), *pasts[at(&key)].last().unwrap());
@@ -197,7 +203,8 @@ fn random_atomic(random: &mut Rng, number: u64, pasts: &Pasts) -> Action {
     Action::Atomic { reads, writes }
 }
 
-/// A true history, with its times blurred and now and then wrong.
+/// A history from a real sequential execution. Its times are widened, and sometimes moved so that it may become
+/// invalid.
 fn random_history(random: &mut Rng) -> Vec<Operation> {
     let (mut pasts, is_lossy) = ([vec![None], vec![None]], random.bool());
     let operation = |number: u64| {
@@ -221,11 +228,11 @@ fn the_shortcuts_never_change_the_verdict() {
         let history = random_history(&mut random);
         let is_sound = has_an_order(&Vec::from_iter(&history), &[vec![None], vec![None]]);
         let group = &partition::by_keys(&history).unwrap()[0];
-        for is_guided in [false, true] {
+        for is_pruned in [false, true] {
             assert_eq!(
-                super::judge(group, 1_000_000, is_guided).is_ok(),
+                super::check_group(group, 1_000_000, is_pruned).is_ok(),
                 is_sound,
-                "{is_guided} {history:#?}"
+                "{is_pruned} {history:#?}"
             );
         }
         accepted += usize::from(is_sound);

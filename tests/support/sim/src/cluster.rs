@@ -1,4 +1,5 @@
-//! The servers, each started again whenever it dies.
+//! The simulated cluster: a coordinator and memory servers, each on its own machine and restarted whenever it
+//! dies.
 
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -10,43 +11,43 @@ use farleaf_history::Action;
 use farleaf_memserver::Memserver;
 use tokio::sync::oneshot;
 
-use crate::disk::{Drive, Trouble};
+use crate::disk::{DiskFault, Drive};
 use crate::history::History;
 use crate::runtime::WallClock;
 use crate::world::clock::{self, MILLI, Nanos};
-use crate::world::dice;
 use crate::world::executor::{self, sleep, spawn};
-use crate::world::notes::{self, require, trace};
 use crate::world::process::Process;
-use crate::world::tripwire::{self, Point};
-use crate::{Blow, ClientPlan, Manner, Plan, fabric, network, runtime};
+use crate::world::random;
+use crate::world::recorder::{self, require, trace};
+use crate::world::trigger::{self, StepKind};
+use crate::{ClientPlan, CrashKind, FabricModel, Plan, fabric, network, runtime};
 
 pub const COORDINATOR: &str = "coordinator";
 
 pub struct Cluster {
     pub plan: Plan,
     pub history: History,
-    /// The coordinator's comes first.
+    /// The coordinator's machine, and then those of the memory servers.
     pub machines: RefCell<Vec<Rc<Machine>>>,
-    /// For each of the plan's disk crashes that has struck, whether its server was ready by then.
+    /// For each of the plan's disk crashes so far, whether its server had finished recovering by then.
     pub disk_crashes: RefCell<Vec<bool>>,
 }
 
-/// Where a server runs.
+/// The host of one server. It keeps its name and disk when the server restarts.
 pub struct Machine {
-    /// Also its address.
+    /// The server's name, which is also its network address.
     pub name: String,
-    /// Which memory server, if it is one.
+    /// The index of the memory server, or `None` for the coordinator.
     memserver: Option<usize>,
     pub drive: Drive,
     pub process: Cell<Process>,
     is_ready: Cell<bool>,
-    /// Since when a memory server has been down.
+    /// When the server went down, until the history has recorded that crash.
     crashed: Cell<Option<Nanos>>,
 }
 
 /// Runs `main` as a process, and returns once that is dead. If `main` returns, the process exits.
-pub async fn live(process: Process, main: impl Future<Output = ()> + 'static) {
+pub async fn run_process(process: Process, main: impl Future<Output = ()> + 'static) {
     let (alive, died) = oneshot::channel::<()>();
     spawn(process, async move {
         let _alive = alive;
@@ -107,7 +108,7 @@ impl Cluster {
         self.machines.borrow().iter().map(|machine| machine.drive.errors()).sum()
     }
 
-    /// Every server that runs now.
+    /// The latest process of each server, the coordinator first.
     pub fn servers(&self) -> Vec<Process> {
         let machines = self.machines.borrow();
         machines
@@ -121,15 +122,16 @@ impl Cluster {
         let mut options = farleaf_compute::Options::new(COORDINATOR);
         (options.cache_bytes, options.timeout) = (plan.cache_bytes, plan.timeout);
         options.gathers_on_shm = plan.gathers;
-        options.fabric = Some(match self.plan.manner {
-            Manner::Verbs => FabricKind::Verbs,
-            Manner::Shm => FabricKind::Shm,
+        options.fabric = Some(match self.plan.fabric_model {
+            FabricModel::Verbs => FabricKind::Verbs,
+            FabricModel::Shm => FabricKind::Shm,
         });
         let wall_clock = WallClock::with_skew(self.plan.skew);
         let runtime = runtime::of(process, wall_clock);
         Ok((Client::connect_with(runtime, options, |_| Ok(fabric::client(process))).await?, wall_clock))
     }
 
+    /// Starts the machine's server, and restarts it after a random delay whenever it dies.
     async fn supervise(self: Rc<Self>, machine: Rc<Machine>) {
         loop {
             let process = Process::start(machine.name.clone());
@@ -137,43 +139,46 @@ impl Cluster {
             machine.is_ready.set(false);
             self.set_disk_crash(&machine);
             let (cluster, own) = (self.clone(), machine.clone());
-            live(process, async move {
+            run_process(process, async move {
                 let Err(error) = cluster.serve(&own, process).await else { return };
                 // A full disk may keep a server from starting, but must not stop one that runs.
-                let excuses = if own.is_ready.get() { own.drive.failed_syncs() } else { own.drive.errors() };
-                let is_fair = error.kind() == ErrorKind::Storage && excuses > 0;
-                require!(is_fair, "the server has stopped: {error:?}");
+                let explaining_errors =
+                    if own.is_ready.get() { own.drive.failed_syncs() } else { own.drive.errors() };
+                let is_allowed = error.kind() == ErrorKind::Storage && explaining_errors > 0;
+                require!(is_allowed, "the server has stopped: {error:?}");
             })
             .await;
             machine.crashed.set(machine.crashed.get().or(process.death().map(|death| death.tick)));
-            sleep(dice::spread(self.lease() / 2)).await;
+            sleep(random::log_uniform(self.lease() / 2)).await;
             if process.has_lost_power() {
                 machine.drive.lose_power();
             }
         }
     }
 
+    /// Arms the plan's next disk crash, if it is for this machine.
     fn set_disk_crash(self: &Rc<Self>, machine: &Rc<Machine>) {
         let Some(crashes) = &self.plan.disk_crashes else { return };
         let is_target = machine.memserver == (!crashes.of_coordinator).then_some(0);
-        if let Some(&(steps, blow)) =
+        if let Some(&(steps, crash_kind)) =
             crashes.steps.get(self.disk_crashes.borrow().len()).filter(|_| is_target)
         {
             let (cluster, machine) = (self.clone(), machine.clone());
-            tripwire::set(Point::Disk, Some(machine.process.get()), steps, move |scene| {
-                notes::count(|tally| &mut tally.faults, "crash_at_disk_step");
+            trigger::arm(StepKind::Disk, Some(machine.process.get()), steps, move |site| {
+                recorder::count(|tally| &mut tally.faults, "crash_at_disk_step");
                 cluster.disk_crashes.borrow_mut().push(machine.is_ready.get());
-                if blow == Blow::FailedSync {
-                    machine.drive.suffer(Trouble::Failing, clock::now() + 1);
+                if crash_kind == CrashKind::FailedSync {
+                    machine.drive.inject(DiskFault::Failing, clock::now() + 1);
                     machine.is_ready.set(false);
-                    executor::at(clock::now() + MILLI, move || scene.actor.kill(false));
+                    executor::at(clock::now() + MILLI, move || site.actor.kill(false));
                 } else {
-                    scene.actor.kill(blow == Blow::PowerLoss);
+                    site.actor.kill(crash_kind == CrashKind::PowerLoss);
                 }
             });
         }
     }
 
+    /// The main function of a server process.
     async fn serve(&self, machine: &Machine, process: Process) -> Result<()> {
         let (plan, disk) = (&self.plan, Some(machine.drive.mount(process)));
         let runtime = runtime::of(process, WallClock::with_skew(plan.skew));
@@ -187,8 +192,8 @@ impl Cluster {
         };
         let mut options = plan.memservers[index % plan.memservers.len()].clone();
         (options.coordinator, options.advertise) = (COORDINATOR.to_owned(), machine.name.clone());
-        let manner = plan.manner;
-        let open_host = move |_, regions, name| fabric::host(process, manner, regions, name);
+        let fabric_model = plan.fabric_model;
+        let open_host = move |_, regions, name| fabric::host(process, fabric_model, regions, name);
         let memserver = Memserver::start(runtime, options, disk, open_host).await?;
         network::listen(process, &machine.name, move |channel| memserver.accept(channel));
         machine.is_ready.set(true);

@@ -1,22 +1,24 @@
-//! The history of a run. A write is entered with an unknown outcome before it is called, so the entry is
-//! right if its client is killed or its future is dropped.
+//! The history of a run: every call with its times and results, for the linearizability check at the end.
+//!
+//! A write is recorded with an unknown outcome before it is called, and corrected when it returns. So the history
+//! is right even if the client is killed or the call is cancelled.
 
 use std::cell::RefCell;
 
 use farleaf_history::{Action, Operation, Violation, check};
 
 use crate::world::clock::Nanos;
-use crate::world::notes::trace;
 use crate::world::process::Process;
+use crate::world::recorder::trace;
 
-/// What the keys of objects start with.
+/// The prefix of object keys in the history.
 pub const OBJECT_PREFIX: &[u8] = b"object ";
 const STEPS_MAX: u64 = 50_000_000;
 
 #[derive(Default)]
 pub struct History(RefCell<Vec<Option<Operation>>>);
 
-/// Names an operation of a history.
+/// Identifies an operation in a history, so that it can be withdrawn.
 #[derive(Clone, Copy)]
 pub struct Entry(usize);
 
@@ -32,8 +34,9 @@ impl History {
         self.0.borrow_mut()[entry.0] = None;
     }
 
-    /// Objects are durable in every mode, so no crash excuses them.
-    pub fn judge(&self) -> Result<(), Violation> {
+    /// Checks the history. Objects are checked on their own and without the crashes, since they are durable in
+    /// every mode.
+    pub fn check(&self) -> Result<(), Violation> {
         let is_on_an_object =
             |operation: &Operation| operation.action.keys().any(|key| key.starts_with(OBJECT_PREFIX));
         let (objects, rest): (Vec<_>, _) = self.0.take().into_iter().flatten().partition(is_on_an_object);

@@ -1,4 +1,5 @@
-//! Control connections: frames in order, late or never, as over TCP.
+//! Simulated control connections. As over TCP, frames arrive in order, but they may be delayed, and a connection
+//! may break.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -10,8 +11,8 @@ use crate::cluster::COORDINATOR;
 use crate::races;
 use crate::world::clock::{MICRO, MILLI};
 use crate::world::executor::{sleep, sleep_until, spawn};
-use crate::world::process::{Cut, Plane, Process, cut_between};
-use crate::world::weather::delay;
+use crate::world::fault_rates::delay;
+use crate::world::process::{Partition, Plane, Process, partition_between};
 
 type Listeners = BTreeMap<String, (Process, mpsc::UnboundedSender<Channel>)>;
 
@@ -38,7 +39,7 @@ pub async fn connect(from: Process, address: String) -> Result<Channel> {
     let Some((to, backlog)) = listener.filter(|(to, _)| to.is_alive()) else {
         return Err(ErrorKind::Unavailable.because("connection refused"));
     };
-    if cut_between(from, to, Plane::Control).is_some() {
+    if partition_between(from, to, Plane::Control).is_some() {
         sleep(delay(MILLI)).await;
         return Err(ErrorKind::Unavailable.because("no answer"));
     }
@@ -54,9 +55,10 @@ fn wire(
     to: Process,
     carries_memserver_requests: bool,
 ) -> (mpsc::UnboundedSender<Vec<u8>>, mpsc::Receiver<Vec<u8>>) {
-    let ((outgoing, mut sent), (delivered, incoming)) = (mpsc::unbounded_channel(), mpsc::channel(16));
+    let ((outgoing, mut sent), (delivered, incoming)) =
+        (mpsc::unbounded_channel::<Vec<u8>>(), mpsc::channel(16));
     spawn(Process::WORLD, async move {
-        // What the destructors of a dead process send is not sent.
+        // A killed process runs no destructors, so what the simulator's clean-up makes it send is discarded.
         while let Some(frame) = sent.recv().await.filter(|_| from.is_alive()) {
             if !travel(from, to).await {
                 return;
@@ -66,6 +68,7 @@ fn wire(
             }
             let _ = delivered.send(frame).await;
         }
+        // The kernel closes the connections of a killed process, but a host that loses power just falls silent.
         if from.has_lost_power() {
             delivered.closed().await;
         } else {
@@ -75,13 +78,13 @@ fn wire(
     (outgoing, incoming)
 }
 
-/// False if the connection breaks on the way.
+/// Waits for one trip from `from` to `to`. Returns false if the connection breaks on the way.
 async fn travel(from: Process, to: Process) -> bool {
     sleep(delay(8 * MICRO)).await;
     loop {
-        match cut_between(from, to, Plane::Control) {
-            Some(Cut { breaks: false, until, .. }) => sleep_until(until).await,
-            cut => return cut.is_none(),
+        match partition_between(from, to, Plane::Control) {
+            Some(Partition { breaks: false, until, .. }) => sleep_until(until).await,
+            partition => return partition.is_none(),
         }
     }
 }

@@ -1,5 +1,7 @@
-//! All that a seed decides before its run starts. Seeds differ widely, and each leaves some things out, so
-//! that what remains happens often.
+//! The configuration of a run, which its seed decides before it starts.
+//!
+//! Plans differ widely from seed to seed, and each leaves out some kinds of calls and faults. The kinds that
+//! remain then happen often enough to meet each other (swarm testing).
 
 use std::time::Duration;
 
@@ -8,10 +10,10 @@ use farleaf_layout::{Geometry, REGION_BYTES, mix};
 use farleaf_memserver::Options;
 
 use crate::world::clock::{MICRO, MILLI};
-use crate::world::dice::{self, chance, index, number, pick, weighted};
-use crate::{Fault, Kind, Manner, Weather};
+use crate::world::random::{self, chance, index, number, pick, weighted};
+use crate::{CallKind, FabricModel, Fault, FaultRates};
 
-/// One run. Equal plans give equal runs.
+/// The configuration of one run. Equal plans give identical runs.
 #[derive(Clone, Debug)]
 pub struct Plan {
     /// Decides all that the other fields leave open.
@@ -23,53 +25,57 @@ pub struct Plan {
     /// The cluster's settings.
     pub settings: Settings,
     /// Which real fabric to behave like.
-    pub manner: Manner,
-    /// How rough the hardware is.
-    pub weather: Weather,
+    pub fabric_model: FabricModel,
+    /// How often the hardware reorders, tears and delays things.
+    pub fault_rates: FaultRates,
     /// How far wall clocks are off, in nanoseconds.
     pub skew: u64,
-    /// The founders take these in turn, and so do servers that join. The addresses are filled in.
+    /// The options of the memory servers. Server `i` takes entry `i` modulo the length, and its addresses are
+    /// filled in.
     pub memservers: Vec<Options>,
     /// The log size at which the coordinator writes a checkpoint.
     pub coordinator_checkpoint_bytes: u64,
-    /// The clients. One that dies is replaced.
+    /// The clients. One that dies is replaced by a new process with the same plan.
     pub clients: Vec<ClientPlan>,
-    /// How many calls they make in all, before the ending.
+    /// How many calls the clients make in total, before the faults stop.
     pub operations: u64,
-    /// Which calls, by weight.
-    pub mix: Vec<(Kind, u32)>,
-    /// The odds that a call's future is dropped before it ends.
-    pub impatience: f32,
-    /// The odds that a value is too large for its leaf.
+    /// The kinds of call that they make, each with its weight.
+    pub mix: Vec<(CallKind, u32)>,
+    /// The probability that a call is cancelled, by dropping its future.
+    pub cancel_probability: f32,
+    /// The probability that a value is too large to be stored in its leaf.
     pub large_values: f32,
-    /// The keys of each lasting bucket.
+    /// How many keys each permanent bucket has.
     pub keys: usize,
-    /// Whether the keys of transactions lie among those that come and go. Otherwise that tree can empty.
-    pub mingles: bool,
-    /// Whether plain calls keep to the keys of transactions, which are all judged together.
+    /// Whether the keys of transactions may be in the bucket that is filled and drained. If not, that bucket's
+    /// tree can become empty.
+    pub mixes_transaction_keys: bool,
+    /// Whether single-key calls use only the linked keys, which transactions also use and which are checked as one
+    /// group.
     pub only_linked_keys: bool,
-    /// The faults, each of which strikes once at some step.
+    /// The faults. Each is injected once, at a random step.
     pub faults: Vec<Fault>,
     /// Crashes at exact steps of one disk.
     pub disk_crashes: Option<DiskCrashes>,
     /// Whether every server loses power after the last flush.
-    pub ends_in_blackout: bool,
-    /// Whether the ending deletes every key, and expects the memory back.
+    pub ends_in_power_loss: bool,
+    /// Whether the final checks delete every key, and require that all memory comes back.
     pub ends_empty: bool,
 }
 
 /// One client.
 #[derive(Clone, Copy, Debug)]
 pub struct ClientPlan {
-    /// How many calls it has under way.
+    /// How many calls it keeps in flight.
     pub workers: usize,
-    /// Its cache.
+    /// The size of its cache.
     pub cache_bytes: usize,
-    /// Its limit on each call.
+    /// The timeout of each call.
     pub timeout: Duration,
-    /// Whether it promises to poll its writes to their end. It breaks that promise as often as any.
+    /// Whether it uses a `never_cancelled` handle. Its calls are cancelled as often as any client's, since the
+    /// data must be safe even then.
     pub never_cancels: bool,
-    /// Whether its puts share batches and its scans read leaves together, as they do off shared memory.
+    /// `Options::gathers_on_shm`. It has no effect unless the fabric behaves like shared memory.
     pub gathers: bool,
 }
 
@@ -80,18 +86,19 @@ impl ClientPlan {
     }
 }
 
-/// Crashes of one server, the first in its first run, the second in its second, and so on.
+/// Crashes of one server at exact disk steps: the first in its first process, the second in the restarted one, and
+/// so on.
 #[derive(Clone, Debug)]
 pub struct DiskCrashes {
-    /// The coordinator, or else the first memory server.
+    /// Whether the server is the coordinator. Otherwise it is the first memory server.
     pub of_coordinator: bool,
-    /// How many disk steps go by first, and what happens then.
-    pub steps: Vec<(u64, Blow)>,
+    /// For each crash, how many disk steps the process takes first, and how it then goes down.
+    pub steps: Vec<(u64, CrashKind)>,
 }
 
 /// How a server goes down.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Blow {
+pub enum CrashKind {
     /// It is killed, and the page cache stays.
     Kill,
     /// Its host loses power.
@@ -103,7 +110,7 @@ pub enum Blow {
 impl Plan {
     /// The plan that `scripts/simulate` runs for a seed.
     pub fn of(seed: u64) -> Self {
-        dice::reset(mix(!seed));
+        random::reset(mix(!seed));
         let settings = settings();
         let lease = settings.lease.as_nanos() as u64;
         Self {
@@ -111,37 +118,39 @@ impl Plan {
             bug: None,
             is_traced: false,
             settings,
-            manner: pick(&[Manner::Verbs, Manner::Verbs, Manner::Shm]),
-            weather: weather(lease),
+            fabric_model: pick(&[FabricModel::Verbs, FabricModel::Verbs, FabricModel::Shm]),
+            fault_rates: fault_rates(lease),
             skew: pick(&[0, 0, 2 * MILLI, 2 * lease]),
             memservers: (0..3).map(|_| memserver(&settings)).collect(),
             coordinator_checkpoint_bytes: pick(&[128, 512, 1 << 20]),
             clients: (0..index(3..=4)).map(|_| client(settings.lease)).collect(),
             operations: number(400..=700),
-            mix: Kind::WEIGHTS.map(|(kind, weight)| (kind, weight * kind.emphasis())).to_vec(),
-            impatience: pick(&[0.0, 0.01, 0.04]),
+            mix: CallKind::WEIGHTS
+                .map(|(kind, weight)| (kind, weight * kind.random_weight_factor()))
+                .to_vec(),
+            cancel_probability: pick(&[0.0, 0.01, 0.04]),
             large_values: pick(&[0.0, 0.05, 0.2, 0.6]),
             keys: pick(&[20, 40, 80, 120]),
-            mingles: chance(0.6),
+            mixes_transaction_keys: chance(0.6),
             only_linked_keys: chance(0.05),
             faults: faults(settings.durability),
             disk_crashes: None,
-            ends_in_blackout: chance(0.3),
+            ends_in_power_loss: chance(0.3),
             ends_empty: chance(0.2),
         }
     }
 
     /// Whether the clients make calls of this kind.
-    pub(crate) fn has_calls_of(&self, kind: Kind) -> bool {
+    pub(crate) fn has_calls_of(&self, kind: CallKind) -> bool {
         self.mix.iter().any(|&(other, weight)| other == kind && weight > 0)
     }
 
-    /// Whether large values or objects can have nowhere to go. Each kind takes whole regions, and a region
-    /// that objects have left stays theirs for a while.
+    /// Whether a `Full` error can be legitimate. Nodes, large values and objects each take whole regions, and a
+    /// region stays reserved for objects for a while after the last one in it is deleted.
     pub(crate) fn can_fill_up(&self) -> bool {
-        let regions_needed = if self.has_calls_of(Kind::Object) { 4 } else { 2 };
+        let regions_needed = if self.has_calls_of(CallKind::Object) { 4 } else { 2 };
         let mut founders = self.memservers.iter().take(self.settings.founders);
-        self.faults.contains(&Fault::Squeeze)
+        self.faults.contains(&Fault::MemoryPressure)
             || founders.all(|server| server.memory_bytes < regions_needed * REGION_BYTES)
     }
 }
@@ -158,8 +167,8 @@ fn settings() -> Settings {
     }
 }
 
-fn weather(lease: u64) -> Weather {
-    Weather {
+fn fault_rates(lease: u64) -> FaultRates {
+    FaultRates {
         tear: pick(&[0.02, 0.2, 0.6]),
         pause: pick(&[0.05, 0.3, 0.8]),
         overtake: pick(&[0.0, 0.3, 0.8]),
@@ -175,7 +184,7 @@ fn weather(lease: u64) -> Weather {
 fn memserver(settings: &Settings) -> Options {
     let record_bytes = settings.geometry.record_bytes_max() as u64;
     Options {
-        // A server with one region has no room for large values, so they cross to another.
+        // A server with one region has no room for large values, so its leaves store theirs on another server.
         memory_bytes: pick(&[1, 2, 4]) * REGION_BYTES,
         clients_max: pick(&[10, 32]),
         ring_bytes: (2 * record_bytes).next_power_of_two() << pick(&[0, 0, 3]),

@@ -6,8 +6,8 @@
 use farleaf_common::protocol::memserver::Request;
 
 use crate::fabric;
-use crate::world::notes;
 use crate::world::process::Process;
+use crate::world::recorder;
 
 /// A coincidence of events that the product has to handle.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,7 +41,7 @@ impl Race {
 
     pub(crate) fn count_if(self, has_happened: bool) {
         if has_happened {
-            notes::count(|tally| &mut tally.races, self.name());
+            recorder::count(|tally| &mut tally.races, self.name());
         }
     }
 }
@@ -49,7 +49,7 @@ impl Race {
 /// Looks at a request as it reaches the memory server `server`.
 pub fn observe_request(server: Process, frame: &[u8]) {
     match postcard::from_bytes::<(u64, Request)>(frame) {
-        Ok((_, Request::OutwaitLocks(_))) => {
+        Ok((_, Request::WaitForLocks(_))) => {
             Race::CheckSawApparentDamage.count_if(true);
             let is_frozen = |writer: &Process| writer.frozen_until().is_some();
             Race::CheckBesideFrozenWriter.count_if(fabric::clients_writing_to(server).iter().any(is_frozen));

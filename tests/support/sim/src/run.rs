@@ -1,4 +1,4 @@
-//! One run from start to verdict, and many on all cores.
+//! Runs a plan from start to verdict, and runs many plans on several threads.
 
 use std::cell::Cell;
 use std::ops::{ControlFlow, Range};
@@ -10,17 +10,17 @@ use farleaf_layout::mix;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 
-use crate::cluster::{Cluster, live};
-use crate::ending::{self, RECOVERY_LEASES, as_operator, insist};
-use crate::faults::Nemesis;
-use crate::workload::{Actor, Workload};
+use crate::cluster::{Cluster, run_process};
+use crate::faults::FaultInjector;
+use crate::final_checks::{self, RECOVERY_LEASES, as_operator, retry_until_success};
+use crate::workload::{ClientDriver, Workload};
 use crate::world::executor::{self, sleep, wait_for};
-use crate::world::notes::{self, Notes, Tally, trace};
 use crate::world::process::{self, Process};
-use crate::world::{clock, dice};
-use crate::{ClientPlan, Kind, Plan, Weather, fabric, network};
+use crate::world::recorder::{self, Recording, Tally, trace};
+use crate::world::{clock, random};
+use crate::{CallKind, ClientPlan, FaultRates, Plan, fabric, network};
 
-/// Far more than sound runs need.
+/// The executor turns allowed for each call, before a run counts as a livelock. Correct runs need far fewer.
 const TURNS_PER_OPERATION_MAX: u64 = 10_000;
 
 /// What came of a run.
@@ -34,7 +34,7 @@ pub struct Report {
     pub tally: Tally,
     /// When it ended, in virtual nanoseconds.
     pub ended: u64,
-    /// For each of the plan's disk crashes that struck, whether its server was ready by then.
+    /// For each of the plan's disk crashes that was injected, whether its server had finished recovering by then.
     pub disk_crashes: Vec<bool>,
     /// How many disk calls failed because of an injected fault.
     pub disk_errors: u64,
@@ -45,10 +45,10 @@ pub struct Report {
 /// Runs a plan on this thread.
 pub fn run(plan: &Plan) -> Report {
     clock::reset();
-    dice::reset(mix(plan.seed));
+    random::reset(mix(plan.seed));
     process::reset();
-    notes::reset(plan.is_traced);
-    plan.weather.begin();
+    recorder::reset(plan.is_traced);
+    plan.fault_rates.apply();
     #[cfg(debug_assertions)]
     farleaf_common::Bug::set(plan.bug);
 
@@ -62,15 +62,15 @@ pub fn run(plan: &Plan) -> Report {
     if let Err(panic) = panic::catch_unwind(AssertUnwindSafe(|| executor::run(turns_max, || is_done.get()))) {
         let text =
             panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        notes::fail(format!("panicked: {}", text.unwrap_or_default()));
+        recorder::fail(format!("panicked: {}", text.unwrap_or_default()));
     }
-    let Notes { tally, trace, failure } = notes::take();
+    let Recording { tally, trace, failure } = recorder::take();
     process::kill_all();
     network::clear();
     executor::clear();
     fabric::clear();
 
-    let failure = failure.or_else(|| cluster.history.judge().err().map(|violation| violation.to_string()));
+    let failure = failure.or_else(|| cluster.history.check().err().map(|violation| violation.to_string()));
     Report {
         seed: plan.seed,
         failure,
@@ -82,7 +82,8 @@ pub fn run(plan: &Plan) -> Report {
     }
 }
 
-/// Runs the plan of each number on `threads` threads, and hands over each report until `take` breaks off.
+/// Runs the plan of each number on `threads` threads. Each report is passed to `take`, which can stop the
+/// remaining runs.
 pub fn run_many(
     numbers: Range<u64>,
     threads: usize,
@@ -102,71 +103,83 @@ pub fn run_many(
     std::thread::scope(|scope| (0..threads).for_each(|_| _ = scope.spawn(work)));
 }
 
+/// The course of every run: set up, run the clients under faults, stop the faults, and make the final checks.
 async fn scenario(cluster: Rc<Cluster>) {
     let workload = Workload::new(&cluster);
     wait_for(|| cluster.is_up()).await;
     let shared = workload.clone();
-    as_operator(&workload, async move |actor| {
-        insist(&shared, "create a bucket", async || actor.create_second_bucket().await).await;
-        if shared.cluster.plan.has_calls_of(Kind::Deadline) {
-            insist(&shared, "create a bucket", async || actor.create_deadline_bucket().await).await;
+    as_operator(&workload, async move |driver| {
+        retry_until_success(&shared, "create a bucket", async || driver.create_second_bucket().await).await;
+        if shared.cluster.plan.has_calls_of(CallKind::Deadline) {
+            retry_until_success(&shared, "create a bucket", async || driver.create_deadline_bucket().await)
+                .await;
         }
     })
     .await;
 
-    let (nemesis, is_calm) = (Nemesis::start(&cluster), Rc::new(Cell::new(false)));
-    let calm_down = async {
+    let (injector, have_faults_stopped) = (FaultInjector::start(&cluster), Rc::new(Cell::new(false)));
+    let stop_faults = async {
         wait_for(|| workload.is_done()).await;
-        nemesis.stop().await;
+        injector.stop().await;
         trace!(Process::WORLD, "the faults have stopped");
-        Weather { stall: 0.0, ..cluster.plan.weather }.begin();
-        workload.ease_off();
-        is_calm.set(true);
+        FaultRates { stall: 0.0, ..cluster.plan.fault_rates }.apply();
+        workload.stop_asking_for_room();
+        have_faults_stopped.set(true);
         sleep(8 * RECOVERY_LEASES * cluster.lease()).await;
-        notes::fail("a client hangs, though the faults have stopped".to_owned());
+        recorder::fail("a client hangs, though the faults have stopped".to_owned());
     };
-    let clients = cluster.plan.clients.iter().enumerate().map(|(place, &plan)| {
-        let (workload, nemesis, is_calm) = (&workload, &nemesis, &is_calm);
+    let clients = cluster.plan.clients.iter().enumerate().map(|(index, &plan)| {
+        let (workload, injector, have_faults_stopped) = (&workload, &injector, &have_faults_stopped);
         async move {
-            let has_left = Rc::new(Cell::new(false));
-            while !has_left.get() {
-                let process = Process::start(format!("client{place}"));
-                nemesis.clients.borrow_mut()[place] = process;
-                live(process, client(workload.clone(), process, plan, is_calm.clone(), has_left.clone()))
-                    .await;
-                sleep(dice::spread(workload.cluster.lease() / 4)).await;
+            let has_finished = Rc::new(Cell::new(false));
+            while !has_finished.get() {
+                let process = Process::start(format!("client{index}"));
+                injector.clients.borrow_mut()[index] = process;
+                run_process(
+                    process,
+                    client(
+                        workload.clone(),
+                        process,
+                        plan,
+                        have_faults_stopped.clone(),
+                        has_finished.clone(),
+                    ),
+                )
+                .await;
+                sleep(random::log_uniform(workload.cluster.lease() / 4)).await;
             }
         }
     });
     tokio::select! {
         biased;
         _ = join_all(clients) => {}
-        () = calm_down => {}
+        () = stop_faults => {}
     }
-    ending::conclude(&workload).await;
+    final_checks::run(&workload).await;
 }
 
-/// Works, and once the faults have stopped shows that it can still write and read.
+/// One client process. It runs the workload, and once the faults have stopped it must show that it can still
+/// write, read and commit.
 async fn client(
     workload: Rc<Workload>,
     process: Process,
     plan: ClientPlan,
-    is_calm: Rc<Cell<bool>>,
-    has_left: Rc<Cell<bool>>,
+    have_faults_stopped: Rc<Cell<bool>>,
+    has_finished: Rc<Cell<bool>>,
 ) {
     let (client, wall_clock) = match workload.cluster.connect(process, plan).await {
         Ok((client, wall_clock)) if plan.never_cancels => (client.never_cancelled(), wall_clock),
         Ok(connected) => connected,
         Err(error) if error.is_retryable() => return,
-        Err(error) => return notes::fail(format!("cannot connect: {error:?}")),
+        Err(error) => return recorder::fail(format!("cannot connect: {error:?}")),
     };
-    let actor = Actor::new(&workload, process, client, wall_clock);
-    actor.work(plan.workers).await;
-    wait_for(|| is_calm.get()).await;
-    let spot = workload.keys.pick();
-    insist(&workload, "put", async || actor.put(spot).await).await;
-    insist(&workload, "get", async || actor.get(workload.keys.pick()).await).await;
-    insist(&workload, "transfer", async || actor.transfer().await).await;
-    let _ = actor.client.close().await;
-    has_left.set(true);
+    let driver = ClientDriver::new(&workload, process, client, wall_clock);
+    driver.work(plan.workers).await;
+    wait_for(|| have_faults_stopped.get()).await;
+    let key_id = workload.keys.pick();
+    retry_until_success(&workload, "put", async || driver.put(key_id).await).await;
+    retry_until_success(&workload, "get", async || driver.get(workload.keys.pick()).await).await;
+    retry_until_success(&workload, "transfer", async || driver.transfer().await).await;
+    let _ = driver.client.close().await;
+    has_finished.set(true);
 }

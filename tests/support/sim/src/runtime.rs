@@ -1,4 +1,4 @@
-//! What the shipping code sees of its process.
+//! The product's `Runtime` trait for one simulated process: its clocks, tasks, random numbers and connections.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,9 +7,9 @@ use farleaf_common::{BoxFuture, Channel, Result, Runtime};
 
 use crate::network;
 use crate::world::clock::{self, MILLI, Nanos};
+use crate::world::fault_rates::{FaultRates, delay};
 use crate::world::process::Process;
-use crate::world::weather::{Weather, delay};
-use crate::world::{dice, executor};
+use crate::world::{executor, random};
 
 /// The true time at the start of every run, in milliseconds since 1970.
 const START_MS: u64 = 1_800_000_000_000;
@@ -27,8 +27,8 @@ impl WallClock {
     /// A clock that starts up to `skew` off. With any skew it also runs up to a fifth fast or slow.
     pub fn with_skew(skew: Nanos) -> Self {
         Self {
-            start_ms: START_MS - skew / MILLI + dice::number(..=2 * skew / MILLI),
-            speed_percent: if skew > 0 { dice::number(80..=120) } else { 100 },
+            start_ms: START_MS - skew / MILLI + random::number(..=2 * skew / MILLI),
+            speed_percent: if skew > 0 { random::number(80..=120) } else { 100 },
         }
     }
 
@@ -56,7 +56,7 @@ struct Simulated {
 
 /// The runtime of `process`.
 pub fn of(process: Process, wall_clock: WallClock) -> Arc<dyn Runtime> {
-    Arc::new(Simulated { process, wall_clock, boot: dice::number(..1000 * MILLI) })
+    Arc::new(Simulated { process, wall_clock, boot: random::number(..1000 * MILLI) })
 }
 
 impl Runtime for Simulated {
@@ -79,17 +79,17 @@ impl Runtime for Simulated {
 
     fn spawn_blocking(&self, job: Box<dyn FnOnce() + Send>) {
         executor::spawn(self.process, async {
-            executor::sleep(delay(Weather::now().disk)).await;
+            executor::sleep(delay(FaultRates::current().disk)).await;
             job();
         });
     }
 
     fn random(&self) -> u64 {
-        dice::number(..)
+        random::number(..)
     }
 
     fn jitter(&self) -> u64 {
-        dice::number(..)
+        random::number(..)
     }
 
     fn pid(&self) -> u32 {

@@ -1,7 +1,8 @@
-//! One test on several fabrics.
+//! A macro that runs one test on several fabrics.
 
-/// Makes a test of each `fn(FabricKind)` for each fabric that is named. Those for `verbs` need a device.
-/// `slow_verbs` is `verbs` for a test that takes an emulated guest too long for CI.
+/// Declares a test for each `fn(FabricKind)` on each of the named fabrics. Those for `verbs` need an RDMA device,
+/// and are ignored by default. `slow_verbs` also runs on `verbs`, and marks a test that is too slow for CI's
+/// emulated guest.
 #[macro_export]
 macro_rules! on {
     ($fabrics:tt: $($test:ident),+ $(,)?) => { $(mod $test { $crate::on!(@each $test $fabrics); })+ };

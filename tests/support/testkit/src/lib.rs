@@ -1,4 +1,5 @@
-//! Clusters for Farleaf's tests. Everything here panics where a product would return an error.
+//! Clusters for Farleaf's tests: [`Local`] runs one inside the test's process, and [`Spawned`] runs one as child
+//! processes. Failures panic, where the product would return an error.
 
 mod example;
 mod fabrics;

@@ -74,7 +74,8 @@ impl Setup {
     }
 }
 
-/// A server's place. The port stays bound over restarts, so that no other test can take it.
+/// One server's port and its current process. The port stays bound across restarts, so that no other test can take
+/// it.
 struct Slot {
     listener: TcpListener,
     process: Option<Arc<Process>>,
@@ -120,7 +121,7 @@ impl Local {
         self.coordinator.address()
     }
 
-    /// Options for a client that is patient with a loaded machine.
+    /// Client options with a timeout that is long enough for a loaded machine.
     pub fn options(&self) -> Options {
         let mut options = Options::new(self.address());
         options.timeout = Duration::from_secs(60);

@@ -1,4 +1,4 @@
-//! A stand-in for a process: a runtime of its own, all of whose tasks can be ended at once.
+//! Stands in for a server's process inside a test: a runtime whose tasks can all be ended at once, as in a crash.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,10 +7,11 @@ use farleaf_common::{BoxFuture, Channel, Result, Runtime, System, Token, net};
 use farleaf_fabric::block_on;
 use tokio::sync::watch;
 
-/// The real system, with a switch.
+/// The real runtime, with a way to stop every task that it has spawned.
 pub struct Process {
     system: Arc<System>,
-    /// Each task and blocking job holds a receiver.
+    /// Set to stop the tasks. Each task and blocking job holds a receiver, so the channel closes when all have
+    /// ended.
     stopped: watch::Sender<bool>,
 }
 

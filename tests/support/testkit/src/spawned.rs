@@ -51,7 +51,7 @@ pub struct SpawnedSetup {
     memservers: usize,
     computes: usize,
     token: Option<String>,
-    /// By subcommand and name. A switch has no value.
+    /// The flags of each process, by subcommand and flag name. A switch has no value.
     flags: BTreeMap<(&'static str, String), Option<String>>,
 }
 
@@ -190,7 +190,7 @@ impl Spawned {
         command
     }
 
-    /// The binary, set up as a patient client of this cluster.
+    /// A command that runs the binary as a client of this cluster, with a long timeout.
     pub fn command(&self) -> Command {
         let mut command = Self::bare_command(&self.setup.binary);
         command.env("FARLEAF_COORDINATOR", self.address(Role::Coordinator)).env("FARLEAF_TIMEOUT", "60s");
@@ -198,7 +198,7 @@ impl Spawned {
         command
     }
 
-    /// Options for a client that is patient with a loaded machine.
+    /// Client options with a timeout that is long enough for a loaded machine.
     pub fn options(&self) -> Options {
         let mut options = Options::new(self.address(Role::Coordinator));
         options.token = Token::new(self.setup.token.clone().unwrap_or_default());

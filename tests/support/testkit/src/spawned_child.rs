@@ -7,14 +7,14 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-/// Long enough for a loaded machine, or an emulated one.
-const PATIENCE: Duration = Duration::from_secs(120);
+/// The limit on any wait. It is long enough for a loaded machine, or an emulated one.
+const WAIT_MAX: Duration = Duration::from_secs(120);
 const LOG_LINES_SHOWN: usize = 60;
 
 /// Polls until `probe` gives something, and panics with `what` if it never does.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
-    let end = Instant::now() + PATIENCE;
+    let end = Instant::now() + WAIT_MAX;
     loop {
         if let Some(found) = probe() {
             return found;
@@ -27,7 +27,8 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
 /// A child process. Dropping it kills it.
 pub struct Child {
     process: std::process::Child,
-    /// Kept apart, since waiting would close it, and a supervised server would take that as its signal.
+    /// The child's stdin. A supervised server exits when that closes, and `wait` would close it if it stayed in
+    /// `process`.
     _input: Option<std::process::ChildStdin>,
     log: PathBuf,
     /// Where this process's part of the log begins.
@@ -84,7 +85,8 @@ impl Child {
     /// Sends a signal, unless it has exited.
     pub fn signal(&mut self, signal: Signal) {
         self.note_control_pages();
-        // Until it is reaped, its pid is nobody else's. Any look at its status may reap it.
+        // The pid cannot be reused until the child is reaped, and only a look at its status reaps it. So it is
+        // safe to signal after this check.
         if self.status().is_none() {
             kill_process(Pid::from_child(&self.process), signal).unwrap();
         }
@@ -102,15 +104,15 @@ impl Child {
         self.wait()
     }
 
-    /// SIGSTOP, and waits until all its threads stand still.
+    /// Sends SIGSTOP, and waits until all its threads have stopped.
     pub fn freeze(&mut self) {
         self.signal(Signal::STOP);
-        let stands_still = |thread: fs::DirEntry| {
+        let is_stopped = |thread: fs::DirEntry| {
             let stat = fs::read_to_string(thread.path().join("stat")).unwrap_or_default();
             stat.rsplit_once(") ").is_none_or(|(_, rest)| rest.starts_with(['T', 'Z']))
         };
         let threads = || fs::read_dir(format!("/proc/{}/task", self.pid())).into_iter().flatten().flatten();
-        eventually("a process to freeze", || threads().all(stands_still).then_some(()));
+        eventually("a process to freeze", || threads().all(is_stopped).then_some(()));
     }
 
     /// SIGCONT.

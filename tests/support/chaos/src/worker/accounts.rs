@@ -3,7 +3,7 @@
 use farleaf::{Bucket, Client, Result};
 use fastrand::Rng;
 
-use super::insist;
+use super::retry_until_success;
 use crate::Outcome;
 
 pub const BUCKET: &str = "accounts";
@@ -19,10 +19,10 @@ fn balance(bytes: &[u8]) -> i64 {
 }
 
 pub fn open(client: &Client) -> Outcome {
-    let accounts = insist(|| client.bucket(BUCKET).or_else(|_| client.create_bucket(BUCKET)))?;
+    let accounts = retry_until_success(|| client.bucket(BUCKET).or_else(|_| client.create_bucket(BUCKET)))?;
     let pairs: Vec<_> = (0..ACCOUNTS).map(|account| (name(account), OPENING_BALANCE.to_le_bytes())).collect();
-    insist(|| accounts.put_many(&pairs))?;
-    insist(|| client.flush())
+    retry_until_success(|| accounts.put_many(&pairs))?;
+    retry_until_success(|| client.flush())
 }
 
 pub fn transfer(client: &Client, accounts: &Bucket, random: &mut Rng) -> Result<()> {

@@ -1,32 +1,33 @@
-//! The last look at a quiet cluster: it is whole, holds nothing left over, and takes writes everywhere.
+//! The final audit of a cluster without load: its trees are consistent, a vacuum leaves no garbage, and every part
+//! of the key space takes writes.
 
 use std::time::Duration;
 
 use farleaf::CheckReport;
 
 use super::calls::Caller;
-use super::values::{SHELF_KEYS, SHELVES};
-use super::{Worker, insist};
+use super::values::{KEY_GROUPS, KEYS_PER_GROUP};
+use super::{Worker, retry_until_success};
 use crate::Outcome;
 
-/// A status record is left alone for a tenth of a lease, and a sweep may race the audit's own.
+/// One vacuum may not be enough: it leaves young status records alone, and a background sweep may run beside it.
 const VACUUMS_MAX: u32 = 30;
-/// Every so many keys are written, to meet any lock that was left behind.
+/// One key in this many is written, so that the audit runs into any lock that was left behind.
 const PROBE_STRIDE: usize = 8;
 
 pub fn run(worker: &Worker) -> Outcome {
     check(worker)?;
     let mut caller = Caller::new(worker, 0);
     until_done(|| caller.total())?;
-    for shelf in 0..SHELVES {
-        caller.shelf = shelf;
-        until_done(|| caller.scan(0..SHELF_KEYS, false))?;
+    for key_group in 0..KEY_GROUPS {
+        caller.key_group = key_group;
+        until_done(|| caller.scan(0..KEYS_PER_GROUP, false))?;
     }
     vacuum(worker)?;
-    for shelf in 0..SHELVES {
-        caller.shelf = shelf;
-        until_done(|| caller.scan(0..SHELF_KEYS, true))?;
-        until_done(|| caller.put_many((0..SHELF_KEYS).step_by(PROBE_STRIDE)))?;
+    for key_group in 0..KEY_GROUPS {
+        caller.key_group = key_group;
+        until_done(|| caller.scan(0..KEYS_PER_GROUP, true))?;
+        until_done(|| caller.put_many((0..KEYS_PER_GROUP).step_by(PROBE_STRIDE)))?;
     }
     until_done(|| caller.flush())
 }
@@ -39,7 +40,7 @@ fn until_done<T>(mut call: impl FnMut() -> Outcome<Option<T>>) -> Outcome {
 }
 
 fn check(worker: &Worker) -> Outcome<CheckReport> {
-    let report = insist(|| worker.client.check())?;
+    let report = retry_until_success(|| worker.client.check())?;
     if report.problems.is_empty() {
         Ok(report)
     } else {
@@ -49,7 +50,7 @@ fn check(worker: &Worker) -> Outcome<CheckReport> {
 
 fn vacuum(worker: &Worker) -> Outcome {
     for _ in 0..VACUUMS_MAX {
-        let (swept, report) = (insist(|| worker.client.vacuum())?, check(worker)?);
+        let (swept, report) = (retry_until_success(|| worker.client.vacuum())?, check(worker)?);
         if swept.is_complete && report.strays == 0 && report.unfinished == 0 {
             return Ok(());
         }

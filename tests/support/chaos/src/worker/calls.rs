@@ -1,4 +1,5 @@
-//! The calls of one thread, each noted in its diary. They return `None` after an error that a fault excuses.
+//! The calls of one worker thread, each recorded in its history log. They return `None` after an error that a
+//! fault can explain.
 
 use std::ops::Range;
 
@@ -6,29 +7,29 @@ use farleaf::ErrorKind;
 use farleaf_history::{Action, Key, Seen};
 
 use super::values::{self, key, partner};
-use super::{Worker, accounts, excuse};
+use super::{Worker, accounts, tolerate_fault};
 use crate::Outcome;
-use crate::diary::{Diary, Note, Topic, now};
+use crate::history_log::{Entry, HistoryLog, Section, now};
 
 const THREADS_MAX: u32 = 10;
 
 pub struct Caller<'a> {
     worker: &'a Worker,
-    diary: Diary,
+    history_log: HistoryLog,
     last_number: u64,
-    /// The shelf of the next calls.
-    pub shelf: usize,
+    /// The key group that the next calls use.
+    pub key_group: usize,
 }
 
 impl<'a> Caller<'a> {
     pub fn new(worker: &'a Worker, thread: u32) -> Self {
-        let author = worker.job.life * THREADS_MAX + thread;
-        let diary = Diary::new(&worker.job.folder, author);
-        Self { worker, diary, last_number: u64::from(author) * 1_000_000_000, shelf: 0 }
+        let thread_number = worker.job.worker_number * THREADS_MAX + thread;
+        let history_log = HistoryLog::new(&worker.job.folder, thread_number);
+        Self { worker, history_log, last_number: u64::from(thread_number) * 1_000_000_000, key_group: 0 }
     }
 
-    fn key(&self, place: usize) -> Key {
-        key(self.shelf, place)
+    fn key(&self, index: usize) -> Key {
+        key(self.key_group, index)
     }
 
     fn value(&self, number: u64) -> Vec<u8> {
@@ -45,50 +46,51 @@ impl<'a> Caller<'a> {
     }
 
     fn count<T>(&self, name: &str, result: farleaf::Result<T>) -> Outcome<Result<T, ErrorKind>> {
-        let result = excuse(result).map_err(|error| format!("{name}: {error}"))?;
+        let result = tolerate_fault(result).map_err(|error| format!("{name}: {error}"))?;
         self.worker
             .tally
             .count(&result.as_ref().map_or_else(|kind| format!("error {kind:?}"), |_| name.to_owned()));
         Ok(result)
     }
 
-    /// `intended` is what the call does if its outcome is unknown, and `happened` what its result says.
-    fn noted<T>(
+    /// Makes a call and records it. `intended` is what it may have done if its outcome is unknown, and `happened`
+    /// turns its result into what it did.
+    fn record_call<T>(
         &self,
         (name, called): (&str, u64),
         intended: &[Action],
         call: impl FnOnce() -> farleaf::Result<T>,
         happened: impl FnOnce(&T) -> Outcome<Vec<Action>>,
     ) -> Outcome<Option<T>> {
-        let note = |returned, actions| {
-            self.diary.write(Topic::Shelf(self.shelf), &Note { called, returned, actions })
+        let entry = |returned, actions| {
+            self.history_log.write(Section::KeyGroup(self.key_group), &Entry { called, returned, actions })
         };
         if !intended.is_empty() {
-            note(None, intended.to_vec())?;
+            entry(None, intended.to_vec())?;
         }
         let (result, returned) = (call(), Some(now()));
         let result = self.count(name, result)?;
         match &result {
-            Ok(found) => note(returned, happened(found)?)?,
+            Ok(found) => entry(returned, happened(found)?)?,
             Err(ErrorKind::OutcomeUnknown) => {}
             // Any of several puts may have happened, whatever the error.
             Err(_) if intended.len() > 1 => {}
-            Err(_) => note(returned, Vec::new())?,
+            Err(_) => entry(returned, Vec::new())?,
         }
         Ok(result.ok())
     }
 
-    pub fn get(&self, place: usize) -> Outcome<Option<Option<Vec<u8>>>> {
-        let key = self.key(place);
+    pub fn get(&self, index: usize) -> Outcome<Option<Option<Vec<u8>>>> {
+        let key = self.key(index);
         let happened =
             |found: &Option<_>| Ok(vec![Action::read(key.clone(), self.number_of(found.as_ref())?)]);
-        self.noted(("get", now()), &[], || self.worker.client.get(&key), happened)
+        self.record_call(("get", now()), &[], || self.worker.client.get(&key), happened)
     }
 
-    pub fn put(&mut self, place: usize) -> Outcome<Option<()>> {
-        let (key, number) = (self.key(place), self.new_number());
+    pub fn put(&mut self, index: usize) -> Outcome<Option<()>> {
+        let (key, number) = (self.key(index), self.new_number());
         let put = [Action::write(key.clone(), Some(number))];
-        self.noted(
+        self.record_call(
             ("put", now()),
             &put,
             || self.worker.client.put(&key, self.value(number)),
@@ -96,48 +98,55 @@ impl<'a> Caller<'a> {
         )
     }
 
-    pub fn put_many(&mut self, places: impl Iterator<Item = usize>) -> Outcome<Option<()>> {
-        let numbered: Vec<_> = places.map(|place| (self.key(place), self.new_number())).collect();
+    pub fn put_many(&mut self, indices: impl Iterator<Item = usize>) -> Outcome<Option<()>> {
+        let numbered: Vec<_> = indices.map(|index| (self.key(index), self.new_number())).collect();
         let puts: Vec<_> =
             numbered.iter().map(|(key, number)| Action::write(key.clone(), Some(*number))).collect();
         let pairs: Vec<_> = numbered.into_iter().map(|(key, number)| (key, self.value(number))).collect();
-        self.noted(("put_many", now()), &puts, || self.worker.client.put_many(&pairs), |()| Ok(puts.clone()))
+        self.record_call(
+            ("put_many", now()),
+            &puts,
+            || self.worker.client.put_many(&pairs),
+            |()| Ok(puts.clone()),
+        )
     }
 
-    pub fn insert(&mut self, place: usize) -> Outcome<Option<()>> {
-        let (key, number) = (self.key(place), self.new_number());
+    pub fn insert(&mut self, index: usize) -> Outcome<Option<()>> {
+        let (key, number) = (self.key(index), self.new_number());
         let insert = [Action::swap(key.clone(), Seen::Absent, Some(number))];
         let happened = |&did: &bool| {
             Ok(if did { insert.to_vec() } else { vec![Action::read(key.clone(), Seen::Present)] })
         };
         let call = || self.worker.client.insert(&key, self.value(number));
-        Ok(self.noted(("insert", now()), &insert, call, happened)?.map(drop))
+        Ok(self.record_call(("insert", now()), &insert, call, happened)?.map(drop))
     }
 
-    pub fn delete(&self, place: usize) -> Outcome<Option<()>> {
-        let key = self.key(place);
+    pub fn delete(&self, index: usize) -> Outcome<Option<()>> {
+        let key = self.key(index);
         let delete = [Action::swap(key.clone(), Seen::Present, None)];
         let happened = |&did: &bool| {
             Ok(if did { delete.to_vec() } else { vec![Action::read(key.clone(), Seen::Absent)] })
         };
-        Ok(self.noted(("delete", now()), &delete, || self.worker.client.delete(&key), happened)?.map(drop))
+        Ok(self
+            .record_call(("delete", now()), &delete, || self.worker.client.delete(&key), happened)?
+            .map(drop))
     }
 
-    pub fn compare_and_swap(&mut self, place: usize) -> Outcome<Option<()>> {
-        let Some(old) = self.get(place)? else { return Ok(None) };
-        let (key, number) = (self.key(place), self.new_number());
+    pub fn compare_and_swap(&mut self, index: usize) -> Outcome<Option<()>> {
+        let Some(old) = self.get(index)? else { return Ok(None) };
+        let (key, number) = (self.key(index), self.new_number());
         let swap = [Action::swap(key.clone(), self.number_of(old.as_ref())?, Some(number))];
         let call = || self.worker.client.compare_and_swap(&key, old.as_deref(), Some(&self.value(number)));
         let happened = |result: &Result<(), Option<_>>| match result {
             Ok(()) => Ok(swap.to_vec()),
             Err(found) => Ok(vec![Action::read(key.clone(), self.number_of(found.as_ref())?)]),
         };
-        Ok(self.noted(("compare_and_swap", now()), &swap, call, happened)?.map(drop))
+        Ok(self.record_call(("compare_and_swap", now()), &swap, call, happened)?.map(drop))
     }
 
     /// Returns the keys that it found.
-    pub fn scan(&self, places: Range<usize>, reverse: bool) -> Outcome<Option<Vec<Key>>> {
-        let (start, end) = (self.key(places.start), self.key(places.end));
+    pub fn scan(&self, indices: Range<usize>, reverse: bool) -> Outcome<Option<Vec<Key>>> {
+        let (start, end) = (self.key(indices.start), self.key(indices.end));
         let scan = self.worker.client.range(&start[..]..&end[..]);
         let call = || if reverse { scan.reverse() } else { scan }.collect();
         let happened = |found: &Vec<(Key, Vec<u8>)>| {
@@ -147,7 +156,7 @@ impl<'a> Caller<'a> {
             let pairs = found.iter().map(number).collect::<Outcome<_>>()?;
             Ok(vec![Action::Scan { start: start.clone(), end: Some(end.clone()), reverse, pairs }])
         };
-        let found = self.noted(("scan", now()), &[], call, happened)?;
+        let found = self.record_call(("scan", now()), &[], call, happened)?;
         Ok(found.map(|pairs| pairs.into_iter().map(|(key, _)| key).collect()))
     }
 
@@ -159,9 +168,9 @@ impl<'a> Caller<'a> {
     }
 
     /// Reads a key and its partner, and writes the key or both.
-    pub fn transaction(&mut self, place: usize, writes_both: bool) -> Outcome<Option<()>> {
+    pub fn transaction(&mut self, index: usize, writes_both: bool) -> Outcome<Option<()>> {
         let (client, keys, called) =
-            (&self.worker.client, [self.key(place), self.key(partner(place))], now());
+            (&self.worker.client, [self.key(index), self.key(partner(index))], now());
         let written = &keys[..1 + usize::from(writes_both)];
         let writes: Vec<_> = written.iter().map(|key| (key.clone(), Some(self.new_number()))).collect();
         let mut transaction = client.transaction();
@@ -172,20 +181,20 @@ impl<'a> Caller<'a> {
             }
             Ok(found)
         };
-        let Ok(found) = excuse(prepare())? else { return Ok(None) };
+        let Ok(found) = tolerate_fault(prepare())? else { return Ok(None) };
         let commit = [Action::Atomic { reads: self.seen(&keys, &found)?, writes }];
-        self.noted(("transaction", called), &commit, || transaction.commit(), |()| Ok(commit.to_vec()))
+        self.record_call(("transaction", called), &commit, || transaction.commit(), |()| Ok(commit.to_vec()))
     }
 
     /// Reads a key and its partner from one snapshot.
-    pub fn snapshot(&self, place: usize) -> Outcome<Option<()>> {
-        let (client, keys) = (&self.worker.client, [self.key(place), self.key(partner(place))]);
+    pub fn snapshot(&self, index: usize) -> Outcome<Option<()>> {
+        let (client, keys) = (&self.worker.client, [self.key(index), self.key(partner(index))]);
         let call = || {
             client.snapshot().and_then(|view| Ok([view.get(client, &keys[0])?, view.get(client, &keys[1])?]))
         };
         let happened =
             |found: &_| Ok(vec![Action::Atomic { reads: self.seen(&keys, found)?, writes: Vec::new() }]);
-        Ok(self.noted(("snapshot", now()), &[], call, happened)?.map(drop))
+        Ok(self.record_call(("snapshot", now()), &[], call, happened)?.map(drop))
     }
 
     pub fn transfer(&self, random: &mut fastrand::Rng) -> Outcome<Option<()>> {
@@ -202,10 +211,12 @@ impl<'a> Caller<'a> {
     pub fn flush(&self) -> Outcome<Option<()>> {
         let called = now();
         let flushed = self.count("flush", self.worker.client.flush())?.ok();
-        let note = |()| {
-            self.diary
-                .write(Topic::Flushes, &Note { called, returned: Some(now()), actions: vec![Action::Flush] })
+        let entry = |()| {
+            self.history_log.write(
+                Section::Flushes,
+                &Entry { called, returned: Some(now()), actions: vec![Action::Flush] },
+            )
         };
-        flushed.map(note).transpose()
+        flushed.map(entry).transpose()
     }
 }

@@ -1,4 +1,5 @@
-//! The client processes. Whatever no fault can excuse makes one exit with an error, which fails the run.
+//! The worker processes, which are the cluster's clients. A worker exits with an error when it sees anything that
+//! no fault can explain, and that fails the run.
 
 mod accounts;
 mod audit;
@@ -13,12 +14,12 @@ use farleaf::{Bucket, Client, ErrorKind, Options, Token, nonblocking};
 use farleaf_common::Settings;
 use serde::{Deserialize, Serialize};
 
-pub use self::values::SHELVES;
+pub use self::values::KEY_GROUPS;
 use crate::Outcome;
 use crate::tally::Tally;
 
-/// The variable that holds a worker's job.
-pub const VARIABLE: &str = "FARLEAF_CHAOS_JOB";
+/// The environment variable that holds a worker's job, as JSON.
+pub const JOB_VARIABLE: &str = "FARLEAF_CHAOS_JOB";
 /// Appears in the run's folder when the faults have stopped.
 pub const STOP_FILE: &str = "stop";
 pub const TOKEN: &str = "chaos";
@@ -34,7 +35,7 @@ pub enum Task {
 pub struct Job {
     pub task: Task,
     /// No other process of the run has this number.
-    pub life: u32,
+    pub worker_number: u32,
     pub coordinator: String,
     pub folder: PathBuf,
     pub seed: u64,
@@ -43,7 +44,7 @@ pub struct Job {
 
 impl Job {
     pub fn tally_path(&self) -> PathBuf {
-        self.folder.join("history").join(format!("tally-{}", self.life))
+        self.folder.join("history").join(format!("tally-{}", self.worker_number))
     }
 }
 
@@ -58,13 +59,13 @@ struct Worker {
 
 /// If a run started this process as a worker, does its job and exits.
 pub fn work_if_asked() {
-    let Ok(job) = std::env::var(VARIABLE) else { return };
+    let Ok(job) = std::env::var(JOB_VARIABLE) else { return };
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
         std::process::exit(1);
     }));
-    // The run holds the other end, which closes however it dies.
+    // The run holds the other end of stdin, so this worker exits when the run dies.
     std::thread::spawn(|| {
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
         std::process::exit(1);
@@ -85,16 +86,17 @@ fn work(job: &str) -> Outcome {
     let mut options = Options::new(&job.coordinator);
     options.token = Token::new(TOKEN);
     if job.task == Task::Load {
-        // Some give up within a fault, and some have to do without a cache.
-        options.timeout = Duration::from_secs([1, 10][job.life as usize % 2]);
-        options.cache_bytes = [1 << 20, 1 << 20, 8 << 10, 1 << 20, 0][job.life as usize % 5];
+        // Vary the clients: some time out during a fault, and some have a small cache or none.
+        options.timeout = Duration::from_secs([1, 10][job.worker_number as usize % 2]);
+        options.cache_bytes = [1 << 20, 1 << 20, 8 << 10, 1 << 20, 0][job.worker_number as usize % 5];
     }
-    let client = insist(|| nonblocking::block_on(nonblocking::Client::connect(options.clone())))?;
+    let client =
+        retry_until_success(|| nonblocking::block_on(nonblocking::Client::connect(options.clone())))?;
     let (settings, client) = (client.settings(), Client::from(client));
     if job.task == Task::OpenAccounts {
         accounts::open(&client)?;
     }
-    let accounts = insist(|| client.bucket(accounts::BUCKET))?;
+    let accounts = retry_until_success(|| client.bucket(accounts::BUCKET))?;
     let worker = Worker { tally: Tally::open(&job.tally_path())?, job, client, settings, accounts };
     match worker.job.task {
         Task::OpenAccounts => {}
@@ -102,25 +104,28 @@ fn work(job: &str) -> Outcome {
         Task::Audit => audit::run(&worker)?,
     }
     // Its flush may report a loss, which the history allows for.
-    let _ = excuse(worker.client.close())?;
+    let _ = tolerate_fault(worker.client.close())?;
     worker.tally.publish()
 }
 
-/// The inner error is one that a fault can cause.
-fn excuse<T>(result: farleaf::Result<T>) -> Outcome<Result<T, ErrorKind>> {
+/// Sorts errors: one that a fault can cause becomes the inner error, and any other the outer one, which fails the
+/// run.
+fn tolerate_fault<T>(result: farleaf::Result<T>) -> Outcome<Result<T, ErrorKind>> {
     use ErrorKind::*;
     match result {
         Err(error) if !matches!(error.kind(), Unavailable | Conflict | OutcomeUnknown | SnapshotLost) => {
-            Err(format!("no fault excuses the error {error:?}").into())
+            Err(format!("no fault explains the error {error:?}").into())
         }
         result => Ok(result.map_err(|error| error.kind())),
     }
 }
 
-/// Repeats a call until it succeeds. The run does not wait for ever.
-fn insist<T>(mut call: impl FnMut() -> farleaf::Result<T>) -> Outcome<T> {
+/// Retries a call until it succeeds. The run's own time limit ends a worker that never does.
+fn retry_until_success<T>(mut call: impl FnMut() -> farleaf::Result<T>) -> Outcome<T> {
     loop {
-        if let Ok(found) = excuse(call().inspect_err(|error| eprintln!("trying again after {error:?}")))? {
+        if let Ok(found) =
+            tolerate_fault(call().inspect_err(|error| eprintln!("trying again after {error:?}")))?
+        {
             return Ok(found);
         }
         std::thread::sleep(Duration::from_millis(20));

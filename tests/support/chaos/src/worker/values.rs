@@ -1,4 +1,5 @@
-//! Keys on shelves, and values whose every byte follows from their number.
+//! The keys and values of the load. Keys come in fixed groups. Every byte of a value follows from its number, so a
+//! reader can verify it.
 
 use farleaf_history::Key;
 use farleaf_layout::Geometry;
@@ -6,21 +7,21 @@ use fastrand::Rng;
 
 use crate::Outcome;
 
-/// No operation spans two shelves.
-pub const SHELVES: usize = 32;
-pub const SHELF_KEYS: usize = 64;
+/// How many key groups there are. No operation spans two.
+pub const KEY_GROUPS: usize = 32;
+pub const KEYS_PER_GROUP: usize = 64;
 const LARGE_BYTES_MAX: usize = 64 << 10;
 
-pub fn key(shelf: usize, place: usize) -> Key {
-    format!("{shelf:02}/{place:02}").into_bytes()
+pub fn key(key_group: usize, index: usize) -> Key {
+    format!("{key_group:02}/{index:02}").into_bytes()
 }
 
-/// The only other key that an atomic operation may have with this one. They are some leaves apart.
-pub fn partner(place: usize) -> usize {
-    (place + SHELF_KEYS / 2) % SHELF_KEYS
+/// The only other key that an atomic operation may use together with this one. The two are a few leaves apart.
+pub fn partner(index: usize) -> usize {
+    (index + KEYS_PER_GROUP / 2) % KEYS_PER_GROUP
 }
 
-/// One in six is too large for a leaf.
+/// The value with this number. One in six is too large to be stored in a leaf.
 pub fn value(geometry: &Geometry, number: u64) -> Vec<u8> {
     let mut random = Rng::with_seed(number);
     let is_large = random.u8(..6) == 0;

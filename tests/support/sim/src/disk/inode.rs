@@ -1,6 +1,7 @@
-//! One file: what a reader sees, what the platter has, and the changes between the two.
+//! One simulated file: its contents in the page cache, its contents on stable storage, and the unsynced changes
+//! between the two.
 
-use crate::world::dice;
+use crate::world::random;
 
 enum Change {
     Write { offset: usize, bytes: Vec<u8> },
@@ -47,7 +48,8 @@ impl Inode {
         }
     }
 
-    /// As Linux does, forgets that anything was dirty. Readers still see it, and no later sync stores it.
+    /// A failed sync marks the dirty pages clean, as Linux does. Readers still see the changes, but no later sync
+    /// stores those that were lost.
     pub fn fail_sync(&mut self) {
         self.store_some();
     }
@@ -57,22 +59,22 @@ impl Inode {
         self.cached.clone_from(&self.stored);
     }
 
-    /// Each change is stored whole, in part or not at all, whatever became of those before it.
+    /// Stores each unsynced change whole, in part or not at all, independently of the others.
     fn store_some(&mut self) {
         for change in self.dirty.drain(..) {
-            let share = dice::pick(&[0.0, 0.5, 0.9, 1.0]);
+            let share = random::pick(&[0.0, 0.5, 0.9, 1.0]);
             match change {
                 Change::Write { offset, bytes } => {
-                    // The size may be stored without the bytes.
-                    if dice::chance(0.5) {
+                    // The new file size may reach the disk without the data.
+                    if random::chance(0.5) {
                         self.stored.resize(self.stored.len().max(offset + bytes.len()), 0);
                     }
-                    let sector = dice::pick(&[7, 64, 512]).max(bytes.len() / 64);
-                    for (index, part) in bytes.chunks(sector).enumerate().filter(|_| dice::chance(share)) {
+                    let sector = random::pick(&[7, 64, 512]).max(bytes.len() / 64);
+                    for (index, part) in bytes.chunks(sector).enumerate().filter(|_| random::chance(share)) {
                         write(&mut self.stored, offset + index * sector, part);
                     }
                 }
-                Change::Resize(len) if dice::chance(share) => self.stored.resize(len, 0),
+                Change::Resize(len) if random::chance(share) => self.stored.resize(len, 0),
                 Change::Resize(_) => {}
             }
         }

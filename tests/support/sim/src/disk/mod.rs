@@ -1,5 +1,7 @@
-//! A data folder that keeps only what POSIX promises: a file's bytes once it is synced, and its name once
-//! the folder is. A kill keeps the page cache; a loss of power keeps any part of it.
+//! A simulated data folder that keeps only what POSIX promises: a file's bytes once the file is synced, and its
+//! name once the folder is synced.
+//!
+//! Killing a process keeps the page cache. A power loss keeps a random part of what was not synced.
 
 mod inode;
 
@@ -12,21 +14,21 @@ use parking_lot::Mutex;
 
 use self::inode::Inode;
 use crate::world::clock::{self, Nanos};
-use crate::world::dice;
-use crate::world::notes::trace;
 use crate::world::process::Process;
-use crate::world::tripwire::{self, Point, Scene};
+use crate::world::random;
+use crate::world::recorder::trace;
+use crate::world::trigger::{self, StepKind, StepSite};
 
 type Names = BTreeMap<String, Arc<Mutex<Inode>>>;
 
 /// A creation, a rename or a removal, each of which is atomic.
-struct Naming {
+struct NameChange {
     from: Option<String>,
     to: Option<String>,
     inode: Arc<Mutex<Inode>>,
 }
 
-impl Naming {
+impl NameChange {
     fn apply(&self, names: &mut Names) {
         names.retain(|name, inode| Some(name) != self.from.as_ref() || !Arc::ptr_eq(inode, &self.inode));
         names.extend(self.to.clone().map(|to| (to, self.inode.clone())));
@@ -35,7 +37,7 @@ impl Naming {
 
 /// What is wrong with a disk for a while.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trouble {
+pub enum DiskFault {
     /// Files can be created, or grow, only in the space that others have given up since.
     Full,
     /// Syncs fail.
@@ -46,8 +48,8 @@ pub enum Trouble {
 struct Folder {
     cached: Names,
     stored: Names,
-    dirty: Vec<Naming>,
-    trouble: Option<(Trouble, Nanos)>,
+    dirty: Vec<NameChange>,
+    disk_fault: Option<(DiskFault, Nanos)>,
     /// What has been freed since the disk became full.
     room: usize,
     errors: u64,
@@ -58,9 +60,9 @@ impl Folder {
     fn name(&mut self, from: Option<&str>, to: Option<&str>, inode: Arc<Mutex<Inode>>) {
         let unlinked = self.cached.get(to.or(from).unwrap_or_default());
         self.room += unlinked.map_or(0, |inode| inode.lock().disk_bytes());
-        let naming = Naming { from: from.map(str::to_owned), to: to.map(str::to_owned), inode };
-        naming.apply(&mut self.cached);
-        self.dirty.push(naming);
+        let change = NameChange { from: from.map(str::to_owned), to: to.map(str::to_owned), inode };
+        change.apply(&mut self.cached);
+        self.dirty.push(change);
     }
 
     fn find(&self, name: &str) -> io::Result<Arc<Mutex<Inode>>> {
@@ -70,18 +72,18 @@ impl Folder {
     fn take_room(&mut self, bytes: usize) -> io::Result<()> {
         match self.room.checked_sub(bytes) {
             Some(left) => self.room = left,
-            None => self.refuse_if(Trouble::Full)?,
+            None => self.refuse_if(DiskFault::Full)?,
         }
         Ok(())
     }
 
-    fn refuse_if(&mut self, trouble: Trouble) -> io::Result<()> {
-        if !self.trouble.is_some_and(|(ours, until)| ours == trouble && clock::now() < until) {
+    fn refuse_if(&mut self, disk_fault: DiskFault) -> io::Result<()> {
+        if !self.disk_fault.is_some_and(|(ours, until)| ours == disk_fault && clock::now() < until) {
             return Ok(());
         }
         self.errors += 1;
-        self.failed_syncs += u64::from(trouble == Trouble::Failing);
-        Err(if trouble == Trouble::Full {
+        self.failed_syncs += u64::from(disk_fault == DiskFault::Failing);
+        Err(if disk_fault == DiskFault::Full {
             io::ErrorKind::StorageFull.into()
         } else {
             io::Error::other("I/O error")
@@ -98,9 +100,9 @@ impl Drive {
         Arc::new(Mount { drive: self.clone(), process })
     }
 
-    pub fn suffer(&self, trouble: Trouble, until: Nanos) {
+    pub fn inject(&self, disk_fault: DiskFault, until: Nanos) {
         let mut folder = self.0.lock();
-        (folder.trouble, folder.room) = (Some((trouble, until)), 0);
+        (folder.disk_fault, folder.room) = (Some((disk_fault, until)), 0);
     }
 
     /// How many syncs it has failed.
@@ -108,20 +110,21 @@ impl Drive {
         self.0.lock().failed_syncs
     }
 
-    /// How many calls it has failed.
+    /// How many calls have failed because of an injected fault.
     pub fn errors(&self) -> u64 {
         self.0.lock().errors
     }
 
     pub fn lose_power(&self) {
         let Folder { cached, stored, dirty, .. } = &mut *self.0.lock();
-        let share = dice::pick(&[0.0, 0.5, 0.5, 1.0]);
-        dirty.drain(..).filter(|_| dice::chance(share)).for_each(|naming| naming.apply(stored));
+        let share = random::pick(&[0.0, 0.5, 0.5, 1.0]);
+        dirty.drain(..).filter(|_| random::chance(share)).for_each(|change| change.apply(stored));
         cached.clone_from(stored);
         stored.values().for_each(|inode| inode.lock().lose_power());
     }
 }
 
+/// One process's access to a drive.
 #[derive(Clone)]
 struct Mount {
     drive: Drive,
@@ -129,11 +132,12 @@ struct Mount {
 }
 
 impl Mount {
-    /// A place for a crash. A dead process runs on to the end of its job, but changes nothing.
+    /// Reports a disk step, at which a fault may be injected. A process that is killed here runs on to the end of
+    /// its blocking job, but all its further changes fail.
     fn step(&self, what: &str, name: &str) -> io::Result<()> {
         if self.process.is_alive() {
             trace!(self.process, "disk {what} {name}");
-            tripwire::pass(Point::Disk, Scene { actor: self.process, server: None });
+            trigger::report_step(StepKind::Disk, StepSite { actor: self.process, server: None });
         }
         if self.process.is_alive() { Ok(()) } else { Err(io::Error::other("the process is dead")) }
     }
@@ -197,7 +201,7 @@ impl Disk for Mount {
     fn sync(&self) -> io::Result<()> {
         self.step("sync", "the folder")?;
         let folder = &mut *self.drive.0.lock();
-        folder.refuse_if(Trouble::Failing)?;
+        folder.refuse_if(DiskFault::Failing)?;
         folder.stored.clone_from(&folder.cached);
         folder.dirty.clear();
         Ok(())
@@ -230,7 +234,7 @@ impl File for Handle {
         let outcome = self.mount.drive.0.lock().take_room(growth);
         inode.write(
             offset as usize,
-            if outcome.is_ok() { from } else { &from[..dice::index(..=from.len() / 2)] },
+            if outcome.is_ok() { from } else { &from[..random::index(..=from.len() / 2)] },
         );
         outcome
     }
@@ -247,7 +251,7 @@ impl File for Handle {
             .drive
             .0
             .lock()
-            .refuse_if(Trouble::Failing)
+            .refuse_if(DiskFault::Failing)
             .inspect_err(|_| self.inode.lock().fail_sync())?;
         self.inode.lock().sync();
         self.mount.step("synced", &self.name)

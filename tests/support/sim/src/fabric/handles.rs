@@ -1,4 +1,5 @@
-//! The fabric's traits, over the thread's tables.
+//! Implements the traits of `farleaf_fabric` for the simulator. Each handle is an index into the thread's tables
+//! of hosts and queue pairs. The handshake carries only the client's process number and the queue pair's index.
 
 use std::ops::Range;
 use std::rc::Rc;
@@ -10,25 +11,27 @@ use farleaf_fabric::{
     Progress, REGION_BYTES, Ticket,
 };
 
-use super::pair::{Manner, TARGETS, Target, with};
-use crate::world::dice;
+use super::queue_pair::{FabricModel, HOSTS, HostState, with_queue_pair};
 use crate::world::process::Process;
+use crate::world::random;
 
+/// The fabric of a client process.
 pub fn client(process: Process) -> Arc<dyn Fabric> {
     Arc::new(Client { process, buffers: BufferPool::unregistered() })
 }
 
+/// The memory of a server process. It shuts out the clients of any earlier process of the same `name`.
 pub fn host(
     process: Process,
-    manner: Manner,
+    fabric_model: FabricModel,
     regions: usize,
     name: String,
 ) -> Result<Arc<dyn Host>, FabricError> {
     let memory = Arc::new(Memory::anonymous(regions as u64 * REGION_BYTES)?);
-    let index = TARGETS.with_borrow_mut(|targets| {
-        targets.iter().filter(|old| old.name == name).for_each(|old| old.is_superseded.set(true));
-        targets.push(Rc::new(Target::new(process, name, manner, memory.clone(), regions)));
-        targets.len() - 1
+    let index = HOSTS.with_borrow_mut(|hosts| {
+        hosts.iter().filter(|old| old.name == name).for_each(|old| old.is_superseded.set(true));
+        hosts.push(Rc::new(HostState::new(process, name, fabric_model, memory.clone(), regions)));
+        hosts.len() - 1
     });
     Ok(Arc::new(Server { index, memory }))
 }
@@ -59,7 +62,7 @@ impl Dialing for Process {
 
     fn finish(self: Box<Self>, answer: &[u8], _: &str) -> Result<Box<dyn Link>, FabricError> {
         let index = number(answer)? as usize;
-        with(index, |pair| pair.is_dialed = true);
+        with_queue_pair(index, |pair| pair.is_dialed = true);
         Ok(Box::new(ClientEnd(index)))
     }
 }
@@ -68,27 +71,27 @@ struct ClientEnd(usize);
 
 impl Link for ClientEnd {
     fn post(&self, batch: Batch) -> Posted {
-        with(self.0, |pair| pair.post(batch))
+        with_queue_pair(self.0, |pair| pair.post(batch))
     }
 
     fn poll(&self, Ticket(ticket): Ticket, context: &mut Context<'_>) -> Poll<Completion> {
-        with(self.0, |pair| pair.poll(ticket, context.waker()))
+        with_queue_pair(self.0, |pair| pair.poll(ticket, context.waker()))
     }
 
     fn abandon(&self, Ticket(ticket): Ticket) {
-        with(self.0, |pair| pair.abandon(ticket));
+        with_queue_pair(self.0, |pair| pair.abandon(ticket));
     }
 
     fn progress(&self) -> Progress {
-        with(self.0, |pair| pair.progress())
+        with_queue_pair(self.0, |pair| pair.progress())
     }
 
     fn close(&self) {
-        with(self.0, |pair| pair.close());
+        with_queue_pair(self.0, |pair| pair.close());
     }
 
     fn is_closed(&self) -> bool {
-        with(self.0, |pair| pair.is_closed())
+        with_queue_pair(self.0, |pair| pair.is_closed())
     }
 }
 
@@ -104,32 +107,34 @@ struct Server {
 }
 
 impl Server {
-    fn target(&self) -> Rc<Target> {
-        TARGETS.with_borrow(|targets| targets[self.index].clone())
+    fn host(&self) -> Rc<HostState> {
+        HOSTS.with_borrow(|hosts| hosts[self.index].clone())
     }
 }
 
 impl Host for Server {
     fn memory(&self) -> &Memory {
-        self.target().interleave();
+        // The server calls this before each access to its memory, so here verbs can land between two accesses.
+        self.host().interleave();
         &self.memory
     }
 
     fn expose(&self, regions: Range<usize>) -> Result<(), FabricError> {
-        self.target().exposed.borrow_mut()[regions].fill(true);
+        self.host().exposed.borrow_mut()[regions].fill(true);
         Ok(())
     }
 
-    /// The contents become unspecified. Allocators start at the ends, so those are the parts to spoil.
+    /// A discarded region has unspecified contents. Filling all 16 MiB would be slow, so this overwrites only its
+    /// two ends, where allocation starts.
     fn discard(&self, region: usize) {
         for offset in [0, REGION_BYTES - 4096] {
-            self.memory.write(region as u64 * REGION_BYTES + offset, &[dice::pick(&[0, 0xa5]); 4096]);
+            self.memory.write(region as u64 * REGION_BYTES + offset, &[random::pick(&[0, 0xa5]); 4096]);
         }
     }
 
     fn admit(&self, offer: &[u8]) -> Result<(Box<dyn Attachment>, Vec<u8>), FabricError> {
-        let index = self.target().admit(Process(number(offer)?));
-        Ok((Box::new(ServerEnd(index, self.target().process)), (index as u32).to_le_bytes().to_vec()))
+        let index = self.host().admit(Process(number(offer)?));
+        Ok((Box::new(ServerEnd(index, self.host().process)), (index as u32).to_le_bytes().to_vec()))
     }
 
     fn verbs_executed(&self) -> u64 {
@@ -141,15 +146,15 @@ struct ServerEnd(usize, Process);
 
 impl Attachment for ServerEnd {
     fn try_fence(&mut self) -> bool {
-        // A fence that has not taken hold yet lets verbs land.
-        dice::chance(0.7) && with(self.0, |pair| pair.try_fence())
+        // A real fence can take several tries, and the client's verbs keep landing meanwhile.
+        random::chance(0.7) && with_queue_pair(self.0, |pair| pair.try_fence())
     }
 }
 
 impl Drop for ServerEnd {
     fn drop(&mut self) {
         if self.1.is_alive() {
-            with(self.0, |pair| pair.try_fence());
+            with_queue_pair(self.0, |pair| pair.try_fence());
         }
     }
 }

@@ -1,9 +1,10 @@
-//! The fourth fabric: it takes every liberty that `farleaf_fabric` allows the other three.
+//! The simulated fabric. It does everything that `farleaf_fabric` allows a real fabric to do, however unlikely: it
+//! tears, reorders and delays verbs, places WRITEs after their completion, and fails batches part-way.
 
 mod handles;
 mod nic;
-mod pair;
+mod queue_pair;
 mod wire;
 
 pub use self::handles::{client, host};
-pub use self::pair::{Manner, clear, clients_writing_to, has_lost_link};
+pub use self::queue_pair::{FabricModel, clear, clients_writing_to, has_lost_link};

@@ -8,9 +8,9 @@ use std::cell::RefCell;
 
 use farleaf_fabric::Memory;
 
-use crate::world::notes::trace;
+use crate::world::fault_rates::FaultRates;
 use crate::world::process::Process;
-use crate::world::weather::Weather;
+use crate::world::recorder::trace;
 
 struct BufferedWrite {
     /// The index of the link that sent it.
@@ -23,7 +23,7 @@ struct BufferedWrite {
 impl BufferedWrite {
     /// Whether the next verb of `link` has to stay behind this WRITE.
     fn is_ahead_of(&self, link: usize) -> bool {
-        self.link == link || Weather::now().links_share_write_order
+        self.link == link || FaultRates::current().links_share_write_order
     }
 }
 

@@ -1,4 +1,4 @@
-//! The verbs of one link that have not landed, and the orders in which they may.
+//! The verbs of one link that have not landed yet, and the orders in which they may land.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -6,55 +6,58 @@ use std::ops::Range;
 use farleaf_fabric::Verb;
 
 use crate::world::clock::{self, Nanos};
-use crate::world::dice;
-use crate::world::weather::Weather;
+use crate::world::fault_rates::FaultRates;
+use crate::world::random;
 
-/// Past this many words a verb is torn into runs, and never word by word.
+/// A verb of up to this many words may be torn word by word. A longer one is torn only into a few runs of words.
 const SCATTERED_WORDS_MAX: usize = 64;
 
-/// An atomic, or some words of a READ or WRITE. It lands in one step.
+/// An atomic, or a run of words of a READ or WRITE. It lands in one step.
 #[derive(Clone, Copy, Debug)]
-pub struct Piece {
+pub struct Fragment {
     pub ticket: u64,
     pub verb: Verb,
     pub arrives: Nanos,
-    /// Whether others get their turn after it.
+    /// Whether other tasks and links run after it, before the next fragment lands.
     pub pauses: bool,
 }
 
 #[derive(Default)]
-pub struct Wire(pub VecDeque<Piece>);
+pub struct Wire(pub VecDeque<Fragment>);
 
 impl Wire {
-    /// Queues a verb, whole or in shuffled pieces.
+    /// Queues a verb, either whole or as fragments in a random order.
     pub fn push(&mut self, ticket: u64, verb: Verb, arrives: Nanos) {
-        let (Weather { tear, pause, .. }, words) = (Weather::now(), verb.span().2 / 8);
-        if words <= 1 || !dice::chance(tear) {
-            return self.0.push_back(Piece { ticket, verb, arrives, pauses: dice::chance(pause) });
+        let (FaultRates { tear, pause, .. }, words) = (FaultRates::current(), verb.span().2 / 8);
+        if words <= 1 || !random::chance(tear) {
+            return self.0.push_back(Fragment { ticket, verb, arrives, pauses: random::chance(pause) });
         }
-        let mut cuts: Vec<_> = match words <= SCATTERED_WORDS_MAX && dice::chance(0.2) {
+        let mut cuts: Vec<_> = match words <= SCATTERED_WORDS_MAX && random::chance(0.2) {
             true => (1..words).collect(),
-            false => (0..dice::index(1..4)).map(|_| dice::index(1..words)).collect(),
+            false => (0..random::index(1..4)).map(|_| random::index(1..words)).collect(),
         };
         cuts.extend([0, words]);
         cuts.sort_unstable();
         cuts.dedup();
         let mut runs: Vec<_> = cuts.windows(2).map(|pair| pair[0] * 8..pair[1] * 8).collect();
-        dice::shuffle(&mut runs);
+        random::shuffle(&mut runs);
         let odds = 1.5 / runs.len() as f32;
-        let piece = |run| Piece { ticket, verb: part(verb, run), arrives, pauses: dice::chance(odds) };
-        self.0.extend(runs.into_iter().map(piece));
+        let fragment =
+            |run| Fragment { ticket, verb: part(verb, run), arrives, pauses: random::chance(odds) };
+        self.0.extend(runs.into_iter().map(fragment));
     }
 
-    /// Takes a piece that may land now. Nothing passes a WRITE, and no READ passes an atomic.
-    pub fn pop(&mut self, overtake: f32) -> Option<Piece> {
+    /// Takes a fragment that may land now. It may overtake earlier ones, except that nothing overtakes a WRITE and
+    /// a READ does not overtake an atomic.
+    pub fn pop(&mut self, overtake: f32) -> Option<Fragment> {
         let (mut chosen, mut is_behind_atomic) = (None, false);
-        for (index, piece) in self.0.iter().enumerate().take_while(|(_, piece)| piece.arrives <= clock::now())
+        for (index, fragment) in
+            self.0.iter().enumerate().take_while(|(_, fragment)| fragment.arrives <= clock::now())
         {
-            let is_read = matches!(piece.verb, Verb::Read { .. });
+            let is_read = matches!(fragment.verb, Verb::Read { .. });
             if !(is_read && is_behind_atomic) {
                 chosen = Some(index);
-                if matches!(piece.verb, Verb::Write { .. }) || !dice::chance(overtake) {
+                if matches!(fragment.verb, Verb::Write { .. }) || !random::chance(overtake) {
                     break;
                 }
             }
@@ -64,6 +67,7 @@ impl Wire {
     }
 }
 
+/// The verb that moves only these `bytes` of a READ or WRITE.
 fn part(verb: Verb, bytes: Range<usize>) -> Verb {
     let (remote, local, _) = verb.span();
     let (remote, local, len) = (remote + bytes.start as u64, local + bytes.start, bytes.len());

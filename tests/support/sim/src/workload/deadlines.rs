@@ -13,13 +13,13 @@ use farleaf_common::{Durability, ErrorKind};
 use farleaf_compute::{Attributes, Bucket, Item, engine};
 use futures_util::future::{join, join_all};
 
-use super::Actor;
+use super::ClientDriver;
 use super::values::Value;
 use crate::world::clock::{self, MICRO, Nanos};
-use crate::world::dice::{chance, index, pick, spread, weighted};
 use crate::world::executor::sleep_until;
-use crate::world::notes::{require, trace};
 use crate::world::process::Process;
+use crate::world::random::{chance, index, log_uniform, pick, weighted};
+use crate::world::recorder::{require, trace};
 
 const BUCKET: &str = "deadlines";
 
@@ -44,12 +44,12 @@ struct ExpiringKey {
     was_reported_gone: Cell<bool>,
 }
 
-impl Actor {
+impl ClientDriver {
     /// Creates the bucket of the races. It may be tried again until it succeeds.
     pub async fn create_deadline_bucket(&self) -> Option<()> {
         match self.client.create_bucket(BUCKET).await {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Some(()),
-            created => self.call("create_bucket", 0).judge(created).map(drop),
+            created => self.call("create_bucket", 0).check(created).map(drop),
         }
     }
 
@@ -57,24 +57,24 @@ impl Actor {
     pub async fn drop_deadline_bucket(&self) -> Option<()> {
         match self.client.drop_bucket(BUCKET).await {
             Err(error) if error.kind() == ErrorKind::NoSuchBucket => Some(()),
-            dropped => self.call("drop_bucket", 0).judge(dropped),
+            dropped => self.call("drop_bucket", 0).check(dropped),
         }
     }
 
     /// Extends a key's deadline just before it passes, and reads the key just after.
     pub(super) async fn race_a_deadline(&self) -> Option<()> {
-        let bucket = &self.call("open_bucket", 0).judge(self.client.bucket(BUCKET).await)?;
+        let bucket = &self.call("open_bucket", 0).check(self.client.bucket(BUCKET).await)?;
         let newest = self.workload.expiring_keys.newest.borrow().clone();
         let race = &*match newest.filter(|race| race.expires_at > clock::now()) {
             Some(race) => race,
             None => self.start_race(bucket).await?,
         };
         let extend = async {
-            sleep_until(race.expires_at.saturating_sub(spread(400 * MICRO))).await;
+            sleep_until(race.expires_at.saturating_sub(log_uniform(400 * MICRO))).await;
             self.extend_deadline(bucket, race).await
         };
         let read = |_| async {
-            sleep_until(race.expires_at + spread(40 * MICRO)).await;
+            sleep_until(race.expires_at + log_uniform(40 * MICRO)).await;
             self.read_expiring_key(bucket, race).await
         };
         let (extended, _) = join(extend, join_all((0..index(1..=2)).map(read))).await;
@@ -97,7 +97,7 @@ impl Actor {
         });
         trace!(self.process, "key {} expires at {}", race.key, race.expires_at);
         let item = Item { value: &race.value.bytes[..], attributes: Attributes::new(0, Some(expires_ms)) };
-        self.call("put", 0).judge(bucket.put_item(&race.key, item).await)?;
+        self.call("put", 0).check(bucket.put_item(&race.key, item).await)?;
         if cluster.plan.skew == 0 {
             races.newest.replace(Some(race.clone()));
         }
@@ -115,22 +115,22 @@ impl Actor {
             let mut transaction = self.client.transaction();
             // A transaction that has read a range commits through intents, and any other here as one write.
             let exists = if chance(0.5) {
-                call.judge(transaction.get(bucket, key).await)?.is_some()
+                call.check(transaction.get(bucket, key).await)?.is_some()
             } else {
-                !call.judge(transaction.range(bucket, key..=key, 1).await)?.is_empty()
+                !call.check(transaction.range(bucket, key..=key, 1).await)?.is_empty()
             };
             if exists {
-                call.judge(transaction.put_item(bucket, key, item))?;
-                call.judge(transaction.commit().await)?;
+                call.check(transaction.put_item(bucket, key, item))?;
+                call.check(transaction.commit().await)?;
             }
             exists
         } else if name == "set_deadline" {
             let bucket = engine::Bucket::from(bucket.clone());
-            let (_, observed) = call.judge(bucket.summarize(key.as_bytes()).await)?;
-            call.judge(bucket.set_deadline(key.as_bytes(), &observed, expires_ms).await)?
+            let (_, observed) = call.check(bucket.summarize(key.as_bytes()).await)?;
+            call.check(bucket.set_deadline(key.as_bytes(), &observed, expires_ms).await)?
         } else {
-            let observed = call.judge(bucket.observe(key).await)?;
-            observed.item.is_some() && call.judge(bucket.replace(key, &observed, Some(item)).await)?
+            let observed = call.check(bucket.observe(key).await)?;
+            observed.item.is_some() && call.check(bucket.replace(key, &observed, Some(item)).await)?
         };
         if is_extended {
             trace!(self.process, "has extended the deadline of key {key}");
@@ -147,20 +147,20 @@ impl Actor {
         let was_reported_gone = race.was_reported_gone.get();
         let first_value = |pairs: Vec<(Vec<u8>, Vec<u8>)>| pairs.into_iter().next().map(|(_, value)| value);
         let found = match name {
-            "get" => call.judge(bucket.get(key).await)?,
-            "scan" => first_value(call.judge(bucket.range(key..=key).collect().await)?),
+            "get" => call.check(bucket.get(key).await)?,
+            "scan" => first_value(call.check(bucket.range(key..=key).collect().await)?),
             "snapshot" => {
-                let snapshot = call.judge(self.client.snapshot().await)?;
-                call.judge(snapshot.get(bucket, key).await)?
+                let snapshot = call.check(self.client.snapshot().await)?;
+                call.check(snapshot.get(bucket, key).await)?
             }
             _ => {
                 let mut transaction = self.client.transaction();
                 let found = if chance(0.5) {
-                    call.judge(transaction.get(bucket, key).await)?
+                    call.check(transaction.get(bucket, key).await)?
                 } else {
-                    first_value(call.judge(transaction.range(bucket, key..=key, 1).await)?)
+                    first_value(call.check(transaction.range(bucket, key..=key, 1).await)?)
                 };
-                call.judge(transaction.commit().await).map(|()| found)?
+                call.check(transaction.commit().await).map(|()| found)?
             }
         };
         trace!(self.process, "{name} finds key {key} {}", if found.is_some() { "present" } else { "gone" });

@@ -1,4 +1,4 @@
-//! What clients do. Every result goes into the history, or is checked on the spot.
+//! The calls that clients make. Every result is either recorded in the history or checked at once.
 
 mod buckets;
 mod call;
@@ -19,21 +19,21 @@ use farleaf_compute::{Bucket, Client};
 use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, join_all, select};
 
-pub use self::buckets::LASTING;
-use self::buckets::Life;
+use self::buckets::BucketState;
+pub use self::buckets::PERMANENT_BUCKETS;
 use self::deadlines::ExpiringKeys;
 pub use self::keys::Keys;
 use self::values::Values;
 use crate::cluster::Cluster;
 use crate::runtime::WallClock;
 use crate::world::clock::{MICRO, MILLI};
-use crate::world::dice::{self, chance, pick};
 use crate::world::executor::sleep;
 use crate::world::process::Process;
+use crate::world::random::{self, chance, pick};
 
 /// A kind of call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum CallKind {
     /// `get`.
     Get,
     /// `get_many`.
@@ -54,15 +54,16 @@ pub enum Kind {
     Deadline,
     /// `range`, either way.
     Scan,
-    /// Puts or deletes the next few keys at once. It fills the tree and empties it by turns.
-    Tide,
+    /// Puts or deletes the next few keys of a fixed order. These calls fill and drain the tree by turns, which
+    /// makes nodes split and merge.
+    FillOrDrain,
     /// A transaction of gets, ranges, puts and deletes.
     Transaction,
     /// A transaction that moves an amount between two accounts.
     Transfer,
     /// A transaction that adds up the accounts.
     Audit,
-    /// A snapshot, read at leisure.
+    /// Opens a snapshot, and reads it slowly while writers go on.
     Snapshot,
     /// Creates or drops a bucket.
     Bucket,
@@ -76,7 +77,7 @@ pub enum Kind {
     Check,
 }
 
-impl Kind {
+impl CallKind {
     /// Every kind, with how common it is.
     pub const WEIGHTS: [(Self, u32); 20] = [
         (Self::Get, 60),
@@ -89,7 +90,7 @@ impl Kind {
         (Self::Update, 10),
         (Self::Deadline, 4),
         (Self::Scan, 12),
-        (Self::Tide, 40),
+        (Self::FillOrDrain, 40),
         (Self::Transaction, 16),
         (Self::Transfer, 12),
         (Self::Audit, 2),
@@ -101,9 +102,9 @@ impl Kind {
         (Self::Check, 1),
     ];
 
-    /// A factor for one seed's weight of this kind.
-    pub(crate) fn emphasis(self) -> u32 {
-        if matches!(self, Self::Get | Self::Put | Self::Tide) {
+    /// A random factor for this kind's weight in one plan. It can be 0, except for the basic kinds.
+    pub(crate) fn random_weight_factor(self) -> u32 {
+        if matches!(self, Self::Get | Self::Put | Self::FillOrDrain) {
             pick(&[1, 1, 3])
         } else {
             pick(&[0, 0, 1, 1, 4])
@@ -111,14 +112,14 @@ impl Kind {
     }
 }
 
-/// What all clients share.
+/// The state that all clients of a run share: the keys, the values and the states of the buckets.
 pub struct Workload {
     pub cluster: Rc<Cluster>,
     pub keys: Keys,
     values: Values,
     expiring_keys: ExpiringKeys,
-    /// By the buckets' numbers.
-    lives: RefCell<Vec<Life>>,
+    /// The state of each bucket, by its number.
+    bucket_states: RefCell<Vec<BucketState>>,
     calls: Cell<u64>,
 }
 
@@ -129,15 +130,16 @@ impl Workload {
             keys: Keys::new(&cluster.plan),
             values: Values::new(&cluster.plan),
             expiring_keys: ExpiringKeys::default(),
-            lives: vec![Life::Live; LASTING].into(),
+            bucket_states: vec![BucketState::Live; PERMANENT_BUCKETS].into(),
             calls: Cell::new(0),
         })
     }
 
-    /// From now on calls must succeed, so they ask for nothing that a sound cluster may lack.
-    pub fn ease_off(&self) {
+    /// Called when the faults stop. From then on calls must succeed, so large values are turned off if the cluster
+    /// may have no room for them.
+    pub fn stop_asking_for_room(&self) {
         if self.cluster.plan.can_fill_up() {
-            self.values.large_odds.set(0.0);
+            self.values.large_probability.set(0.0);
         }
     }
 
@@ -146,8 +148,8 @@ impl Workload {
     }
 }
 
-/// One client at work.
-pub struct Actor {
+/// Makes the calls of one client process, and records them.
+pub struct ClientDriver {
     workload: Rc<Workload>,
     pub client: Client,
     process: Process,
@@ -155,7 +157,7 @@ pub struct Actor {
     buckets: RefCell<BTreeMap<usize, Bucket>>,
 }
 
-impl Actor {
+impl ClientDriver {
     pub fn new(workload: &Rc<Workload>, process: Process, client: Client, wall_clock: WallClock) -> Self {
         let buckets = BTreeMap::from([(0, Bucket::clone(&client))]).into();
         Self { workload: workload.clone(), client, process, wall_clock, buckets }
@@ -166,46 +168,50 @@ impl Actor {
         let plan = &self.workload.cluster.plan;
         let worker = |_| async {
             while !self.workload.is_done() {
-                let call = self.perform(dice::weighted(&plan.mix));
-                if chance(plan.impatience) {
-                    select(call, pin!(sleep(dice::spread(MILLI / 2)))).await;
+                let call = self.perform(random::weighted(&plan.mix));
+                if chance(plan.cancel_probability) {
+                    select(call, pin!(sleep(random::log_uniform(MILLI / 2)))).await;
                 } else if call.await.is_none() {
-                    // Calls that fail at once must not use the whole workload up in one outage.
-                    sleep(dice::spread(2 * MILLI)).await;
+                    // Back off, so that calls which fail at once do not use up the whole workload during one
+                    // outage.
+                    sleep(random::log_uniform(2 * MILLI)).await;
                 }
                 if chance(0.7) {
-                    sleep(dice::spread(100 * MICRO)).await;
+                    sleep(random::log_uniform(100 * MICRO)).await;
                 }
             }
         };
         join_all((0..workers).map(worker)).await;
     }
 
-    /// `None` if the call failed.
-    fn perform(&self, kind: Kind) -> LocalBoxFuture<'_, Option<()>> {
-        let spot = self.workload.pick_spot();
+    /// Makes one call of this kind. Here and in the submodules, `None` means that a call failed with an allowed
+    /// error.
+    fn perform(&self, kind: CallKind) -> LocalBoxFuture<'_, Option<()>> {
+        let key_id = self.workload.pick_key();
         match kind {
-            Kind::Get => self.get(spot).map(|found| found.map(drop)).boxed_local(),
-            Kind::GetMany => self.get_many(spot).boxed_local(),
-            Kind::Put if self.workload.keys.is_ebbing() && chance(0.7) => self.delete(spot).boxed_local(),
-            Kind::Put => self.put(spot).boxed_local(),
-            Kind::PutMany => self.put_many(spot).boxed_local(),
-            Kind::Insert => self.insert(spot).boxed_local(),
-            Kind::Delete => self.delete(spot).boxed_local(),
-            Kind::CompareAndSwap => self.compare_and_swap(spot).boxed_local(),
-            Kind::Update => self.update(spot).boxed_local(),
-            Kind::Deadline => self.race_a_deadline().boxed_local(),
-            Kind::Scan => self.scan(self.workload.keys.span_near(spot)).boxed_local(),
-            Kind::Tide => self.tide().boxed_local(),
-            Kind::Transaction => self.transaction().boxed_local(),
-            Kind::Transfer => self.transfer().boxed_local(),
-            Kind::Audit => self.audit().boxed_local(),
-            Kind::Snapshot => self.snapshot().boxed_local(),
-            Kind::Bucket => self.create_or_drop().boxed_local(),
-            Kind::Object => self.use_objects().boxed_local(),
-            Kind::Flush => self.flush().boxed_local(),
-            Kind::Vacuum => self.vacuum().map(|report| report.map(drop)).boxed_local(),
-            Kind::Check => self.check().map(|report| report.map(drop)).boxed_local(),
+            CallKind::Get => self.get(key_id).map(|found| found.map(drop)).boxed_local(),
+            CallKind::GetMany => self.get_many(key_id).boxed_local(),
+            CallKind::Put if self.workload.keys.is_draining() && chance(0.7) => {
+                self.delete(key_id).boxed_local()
+            }
+            CallKind::Put => self.put(key_id).boxed_local(),
+            CallKind::PutMany => self.put_many(key_id).boxed_local(),
+            CallKind::Insert => self.insert(key_id).boxed_local(),
+            CallKind::Delete => self.delete(key_id).boxed_local(),
+            CallKind::CompareAndSwap => self.compare_and_swap(key_id).boxed_local(),
+            CallKind::Update => self.update(key_id).boxed_local(),
+            CallKind::Deadline => self.race_a_deadline().boxed_local(),
+            CallKind::Scan => self.scan(self.workload.keys.scan_near(key_id)).boxed_local(),
+            CallKind::FillOrDrain => self.fill_or_drain().boxed_local(),
+            CallKind::Transaction => self.transaction().boxed_local(),
+            CallKind::Transfer => self.transfer().boxed_local(),
+            CallKind::Audit => self.audit().boxed_local(),
+            CallKind::Snapshot => self.snapshot().boxed_local(),
+            CallKind::Bucket => self.create_or_drop().boxed_local(),
+            CallKind::Object => self.use_objects().boxed_local(),
+            CallKind::Flush => self.flush().boxed_local(),
+            CallKind::Vacuum => self.vacuum().map(|report| report.map(drop)).boxed_local(),
+            CallKind::Check => self.check().map(|report| report.map(drop)).boxed_local(),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Virtual time. It moves only when no task can run.
+//! Virtual time. It advances only when no task can run, and then jumps to the next timer.
 
 use std::cell::Cell;
 
@@ -26,7 +26,8 @@ pub(super) fn advance_to(moment: Nanos) {
     NOW.set(moment);
 }
 
-/// About now, but later than every tick before it, so that a history has the true order of its events.
+/// A timestamp for the history. It is the current time, raised if necessary to be later than every earlier
+/// timestamp, so that events at the same virtual time keep their true order.
 pub fn tick() -> Nanos {
     LAST_TICK.set(now().max(LAST_TICK.get() + 1));
     LAST_TICK.get()

@@ -1,4 +1,7 @@
-//! Runs every task of every process on this thread, in an order that only the dice decide.
+//! The executor that runs every task of every simulated process on this thread.
+//!
+//! It picks the next runnable task with the seeded generator. When no task can run, it advances virtual time to
+//! the next timer. Tasks of a frozen process are held back, and those of a dead one are dropped.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -9,14 +12,14 @@ use std::task::{Context, Poll, Wake, Waker};
 use futures_util::future::LocalBoxFuture;
 
 use super::clock::{self, MICRO, Nanos};
-use super::notes::{self, require};
+use super::fault_rates::{self, FaultRates};
 use super::process::{self, Process};
-use super::weather::{self, Weather};
-use super::{dice, tripwire};
+use super::recorder::{self, require};
+use super::{random, trigger};
 
 struct Task {
     process: Process,
-    /// Out of its place while it is polled, and once it has ended.
+    /// The future and its waker. `None` while the task is being polled, and after it has ended.
     work: Option<(LocalBoxFuture<'static, ()>, Waker)>,
     is_queued: bool,
 }
@@ -27,7 +30,7 @@ enum Timer {
     Call(Box<dyn FnOnce()>),
 }
 
-/// When, and a number that keeps timers of one moment in order.
+/// A timer's due time, and a sequence number that orders timers with the same due time.
 type TimerKey = (Nanos, u64);
 
 #[derive(Default)]
@@ -55,7 +58,8 @@ pub fn spawn(process: Process, future: impl Future<Output = ()> + 'static) {
 }
 
 pub fn spawn_boxed(process: Process, future: LocalBoxFuture<'static, ()>) {
-    // A process that is killed in the middle of a poll must not notice that its new task is gone.
+    // A process that was killed in the middle of a poll runs on to its next await, and may spawn. The task is
+    // accepted, and killing the process again has it dropped before it runs.
     if !process.is_alive() {
         process.kill(false);
     }
@@ -83,7 +87,7 @@ pub fn sleep_until(moment: Nanos) -> Sleep {
     Sleep { moment, timer: None }
 }
 
-/// Looks now and then, until `condition` holds.
+/// Polls `condition` every 500 µs of virtual time until it holds.
 pub async fn wait_for(condition: impl Fn() -> bool) {
     while !condition() {
         sleep(500 * MICRO).await;
@@ -118,6 +122,7 @@ impl Drop for Sleep {
     }
 }
 
+/// What the executor does next: poll a task, or fire a timer.
 enum Turn {
     Poll(usize, Process, (LocalBoxFuture<'static, ()>, Waker)),
     Fire(Timer),
@@ -132,7 +137,7 @@ impl Executor {
     }
 
     fn next_turn(&mut self) -> Option<Turn> {
-        // Tokio's `watch` wakes its waiters in an order of its own choosing, which must not count.
+        // Tokio's `watch` wakes its waiters in a random order that the seed does not control. Sorting removes it.
         self.woken.sort_unstable();
         for index in self.woken.drain(..) {
             if self.tasks.get_mut(index).is_some_and(|task| !std::mem::replace(&mut task.is_queued, true)) {
@@ -140,10 +145,10 @@ impl Executor {
             }
         }
         while !self.ready.is_empty() {
-            let index = self.ready.swap_remove(dice::index(..self.ready.len()));
+            let index = self.ready.swap_remove(random::index(..self.ready.len()));
             let process = self.tasks[index].process;
-            let is_preempted = process != Process::WORLD && dice::chance(Weather::now().preempt);
-            let preempted_until = is_preempted.then(|| clock::now() + weather::delay(10 * MICRO));
+            let is_preempted = process != Process::WORLD && random::chance(FaultRates::current().preempt);
+            let preempted_until = is_preempted.then(|| clock::now() + fault_rates::delay(10 * MICRO));
             if let Some(moment) = process.frozen_until().or(preempted_until) {
                 self.set_timer(moment, Timer::Resume(index));
                 continue;
@@ -159,13 +164,14 @@ impl Executor {
     }
 }
 
-/// Runs until `is_done`, or a failure. More than `turns_max` turns is a livelock, and so a failure.
+/// Runs tasks and timers until `is_done` or until the run fails. Needing more than `turns_max` turns counts as a
+/// livelock, and fails the run.
 pub fn run(turns_max: u64, is_done: impl Fn() -> bool) {
     for _ in 0..turns_max {
-        while let Some(corpse) = process::take_corpse() {
-            drop_tasks(|process| process == corpse);
+        while let Some(dead) = process::take_undropped() {
+            drop_tasks(|process| process == dead);
         }
-        if is_done() || notes::has_failed() {
+        if is_done() || recorder::has_failed() {
             return;
         }
         match EXECUTOR.with_borrow_mut(Executor::next_turn) {
@@ -175,39 +181,40 @@ pub fn run(turns_max: u64, is_done: impl Fn() -> bool) {
             Some(Turn::Fire(Timer::Resume(index))) => {
                 EXECUTOR.with_borrow_mut(|executor| executor.ready.push(index));
             }
-            None => notes::fail("every task waits for another".to_owned()),
+            None => recorder::fail("every task waits for another".to_owned()),
         }
     }
     require!(is_done(), "the run has not ended after {turns_max} turns");
 }
 
 fn poll(index: usize, process: Process, (mut future, waker): (LocalBoxFuture<'static, ()>, Waker)) {
-    notes::set_running(Some(process));
+    recorder::set_running(Some(process));
     if future.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
         EXECUTOR.with_borrow_mut(|executor| executor.tasks[index].work = Some((future, waker)));
     } else {
         drop(future);
         EXECUTOR.with_borrow_mut(|executor| executor.vacant.push(index));
     }
-    notes::set_running(None);
+    recorder::set_running(None);
 }
 
-fn drop_tasks(is_doomed: impl Fn(Process) -> bool) {
-    let mut doomed = Vec::new();
+fn drop_tasks(is_dead: impl Fn(Process) -> bool) {
+    let mut dropped = Vec::new();
     EXECUTOR.with_borrow_mut(|executor| {
         for (index, task) in executor.tasks.iter_mut().enumerate() {
-            if let Some(work) = task.work.take_if(|_| is_doomed(task.process)) {
+            if let Some(work) = task.work.take_if(|_| is_dead(task.process)) {
                 executor.vacant.push(index);
-                doomed.push(work);
+                dropped.push(work);
             }
         }
     });
 }
 
-/// Drops all that is left of a run. Destructors may spawn and wake, so it takes rounds.
+/// Drops every task and timer of the run. Their destructors may spawn or wake other tasks, so this repeats until
+/// none is left.
 pub fn clear() {
-    notes::set_running(None);
-    tripwire::clear();
+    recorder::set_running(None);
+    trigger::clear();
     while EXECUTOR.with_borrow(|executor| !executor.tasks.is_empty() || !executor.timers.is_empty()) {
         drop(EXECUTOR.take());
     }

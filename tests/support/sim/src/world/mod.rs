@@ -1,11 +1,13 @@
-//! Time, chance, processes and their tasks. All of it belongs to the thread, and starts anew for each run.
+//! The simulated machine: virtual time, random numbers, processes and their tasks.
 //!
-//! Handles are plain numbers into these tables, which is how they can be `Send` as the shipping code wants.
+//! All of this state is thread-local and is reset for each run, so different threads can run different seeds.
+//! Handles such as `Process` are plain indices into the thread's tables. That makes them `Send`, which the
+//! product's traits require, although they never leave the thread.
 
 pub mod clock;
-pub mod dice;
 pub mod executor;
-pub mod notes;
+pub mod fault_rates;
 pub mod process;
-pub mod tripwire;
-pub mod weather;
+pub mod random;
+pub mod recorder;
+pub mod trigger;

@@ -1,42 +1,44 @@
-//! Processes, and what can be done to one from outside: kill it, freeze it, or cut it off.
+//! The table of simulated processes, and what can be done to one from outside: kill it, freeze it, or partition it
+//! from the network.
 
 use std::cell::RefCell;
 use std::fmt;
 
 use super::clock::{self, Nanos};
 
-/// One run of one program.
+/// One process, from its start to its death. A restarted server is a new process.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Process(pub u32);
 
 #[derive(Clone, Copy, Debug)]
 pub struct Death {
     pub tick: Nanos,
-    /// Then its disk forgets what was not synced, and nobody closes its connections.
+    /// Whether its host lost power. If so, its disk loses unsynced data, and its peers get no notice that its
+    /// connections have closed.
     pub lost_power: bool,
 }
 
-/// A kind of traffic.
+/// A kind of traffic: control messages over TCP, or one-sided verbs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Plane {
     Control,
     Verbs,
 }
 
-/// Trouble on the paths of one process.
+/// A network partition between one process and one or all of its peers.
 #[derive(Clone, Copy, Debug)]
-pub struct Cut {
+pub struct Partition {
     pub process: Process,
-    /// `None` for every peer.
+    /// The peer that cannot be reached, or `None` for every peer.
     pub peer: Option<Process>,
-    /// `None` for both.
+    /// The kind of traffic that is affected, or `None` for both kinds.
     pub plane: Option<Plane>,
-    /// Whether connections fail. Otherwise their traffic waits, and arrives late.
+    /// Whether connections break. Otherwise their traffic is held until the partition ends, and arrives late.
     pub breaks: bool,
     pub until: Nanos,
 }
 
-struct Entry {
+struct ProcessState {
     name: String,
     death: Option<Death>,
     frozen_until: Nanos,
@@ -44,11 +46,11 @@ struct Entry {
 
 #[derive(Default)]
 struct Table {
-    entries: Vec<Entry>,
-    cuts: Vec<Cut>,
+    processes: Vec<ProcessState>,
+    partitions: Vec<Partition>,
     /// Dead processes whose tasks have not been dropped yet.
-    corpses: Vec<Process>,
-    troubled_until: Nanos,
+    undropped: Vec<Process>,
+    disruptions_end: Nanos,
 }
 
 thread_local!(static TABLE: RefCell<Table> = RefCell::default());
@@ -58,63 +60,66 @@ pub fn reset() {
     Process::start("world".to_owned());
 }
 
-/// The cut between two processes, if there is one now.
-pub fn cut_between(first: Process, second: Process, plane: Plane) -> Option<Cut> {
-    let parts = |cut: &Cut, near, far| cut.process == near && cut.peer.is_none_or(|peer| peer == far);
+/// The partition that separates two processes now, if there is one.
+pub fn partition_between(first: Process, second: Process, plane: Plane) -> Option<Partition> {
+    let separates = |partition: &Partition, near, far| {
+        partition.process == near && partition.peer.is_none_or(|peer| peer == far)
+    };
     TABLE.with_borrow(|table| {
-        table.cuts.iter().copied().find(|cut| {
-            cut.until > clock::now()
-                && cut.plane.is_none_or(|only| only == plane)
-                && (parts(cut, first, second) || parts(cut, second, first))
+        table.partitions.iter().copied().find(|partition| {
+            partition.until > clock::now()
+                && partition.plane.is_none_or(|only| only == plane)
+                && (separates(partition, first, second) || separates(partition, second, first))
         })
     })
 }
 
-/// When the last freeze or cut ends.
-pub fn troubled_until() -> Nanos {
-    TABLE.with_borrow(|table| table.troubled_until)
+/// When the last freeze or partition ends.
+pub fn disruptions_end() -> Nanos {
+    TABLE.with_borrow(|table| table.disruptions_end)
 }
 
 pub fn kill_all() {
-    (0..TABLE.with_borrow(|table| table.entries.len())).for_each(|index| Process(index as u32).kill(false));
+    (0..TABLE.with_borrow(|table| table.processes.len())).for_each(|index| Process(index as u32).kill(false));
 }
 
-pub(super) fn take_corpse() -> Option<Process> {
-    TABLE.with_borrow_mut(|table| table.corpses.pop())
+pub(super) fn take_undropped() -> Option<Process> {
+    TABLE.with_borrow_mut(|table| table.undropped.pop())
 }
 
-impl Cut {
+impl Partition {
     pub fn begin(self) {
         TABLE.with_borrow_mut(|table| {
-            table.cuts.retain(|cut| cut.until > clock::now());
-            table.cuts.push(self);
-            table.troubled_until = table.troubled_until.max(self.until);
+            table.partitions.retain(|partition| partition.until > clock::now());
+            table.partitions.push(self);
+            table.disruptions_end = table.disruptions_end.max(self.until);
         });
     }
 }
 
 impl Process {
-    /// Runs the network, the faults and the checks. Nothing happens to it.
+    /// The pseudo-process that runs the network, the fault injection and the checks. No fault affects it.
     pub const WORLD: Self = Self(0);
 
     pub fn start(name: String) -> Self {
         TABLE.with_borrow_mut(|table| {
-            table.entries.push(Entry { name, death: None, frozen_until: 0 });
-            Self(table.entries.len() as u32 - 1)
+            table.processes.push(ProcessState { name, death: None, frozen_until: 0 });
+            Self(table.processes.len() as u32 - 1)
         })
     }
 
-    /// From this instant nothing that it does has any effect. Its tasks are dropped later.
+    /// Kills the process. From this instant nothing that it does has any effect, although its tasks are dropped
+    /// only after the current poll.
     pub fn kill(self, lost_power: bool) {
         TABLE.with_borrow_mut(|table| {
             let death = Death { tick: clock::tick(), lost_power: false };
-            table.entries[self.0 as usize].death.get_or_insert(death).lost_power |= lost_power;
-            table.corpses.push(self);
+            table.processes[self.0 as usize].death.get_or_insert(death).lost_power |= lost_power;
+            table.undropped.push(self);
         });
     }
 
     pub fn death(self) -> Option<Death> {
-        TABLE.with_borrow(|table| table.entries[self.0 as usize].death)
+        TABLE.with_borrow(|table| table.processes[self.0 as usize].death)
     }
 
     pub fn is_alive(self) -> bool {
@@ -127,19 +132,19 @@ impl Process {
 
     pub fn freeze(self, until: Nanos) {
         TABLE.with_borrow_mut(|table| {
-            table.entries[self.0 as usize].frozen_until = until;
-            table.troubled_until = table.troubled_until.max(until);
+            table.processes[self.0 as usize].frozen_until = until;
+            table.disruptions_end = table.disruptions_end.max(until);
         });
     }
 
     pub fn frozen_until(self) -> Option<Nanos> {
-        let until = TABLE.with_borrow(|table| table.entries[self.0 as usize].frozen_until);
+        let until = TABLE.with_borrow(|table| table.processes[self.0 as usize].frozen_until);
         (until > clock::now()).then_some(until)
     }
 }
 
 impl fmt::Display for Process {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        TABLE.with_borrow(|table| f.pad(&format!("{}/{}", table.entries[self.0 as usize].name, self.0)))
+        TABLE.with_borrow(|table| f.pad(&format!("{}/{}", table.processes[self.0 as usize].name, self.0)))
     }
 }

@@ -1,4 +1,5 @@
-//! Random requests. Each that can be decoded gets a reply, and what was accepted can be recovered.
+//! Sends random requests to a coordinator. Each one that can be decoded must get a reply, and the state that
+//! results must survive a restart.
 
 use std::sync::Arc;
 

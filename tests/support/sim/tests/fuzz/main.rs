@@ -1,4 +1,4 @@
-//! Random requests to the two servers.
+//! Fuzz tests that send random requests to a real coordinator and a real memory server.
 
 mod coordinator;
 mod memserver;
@@ -10,7 +10,8 @@ use farleaf_common::{Channel, Result};
 use fastrand::Rng;
 use tokio::sync::mpsc;
 
-/// The frame of call 7: a request of some kind, with numbers that are small or at an edge, or else noise.
+/// A request frame with call number 7. Its fields are small numbers or boundary values, and one frame in 50 is
+/// random bytes.
 fn random_frame(random: &mut Rng, kinds: u8) -> Vec<u8> {
     const EDGES: [u64; 10] =
         [64, 8192, 2 << 20, 16 << 20, 32 << 20, 1 << 30, (1 << 32) - 1, 1 << 63, !63, !0];

@@ -1,4 +1,5 @@
-//! Random requests, and hostile records under good checksums. The server answers, and loses no memory.
+//! Sends random requests, and corrupt log records with valid checksums, to a memory server. It must keep
+//! answering, and leak no memory.
 
 use std::net::Ipv4Addr;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use crate::{Peer, random_frame};
 /// More than there are kinds of request.
 const KINDS: u8 = 16;
 
-/// A coordinator that has lent the server its one region.
+/// A stub coordinator that grants the server one region.
 async fn coordinate(mut channel: Channel) {
     let (fabric, durability, lease) = (FabricKind::Tcp, Durability::None, Duration::from_secs(600));
     let settings = Settings { fabric, durability, lease, ..Settings::default() };
@@ -67,7 +68,7 @@ async fn open_session(server: &Memserver) -> (Peer, Welcome) {
     (peer, welcome)
 }
 
-/// Once all sessions have ended, every leaf's place is allocated or can be leased.
+/// Checks that once all sessions have ended, all space for leaves is either allocated or can be leased again.
 async fn expect_no_leak(server: &Memserver) {
     let has_emptied = async {
         while server.status().clients > 0 {
@@ -95,7 +96,8 @@ async fn fuzz_requests_are_answered() {
         loop {
             let frame = random_frame(&mut random, KINDS);
             let request = postcard::from_bytes::<(u64, Request)>(&frame).map(|(_, request)| request);
-            // Nonsense ends the session, so most of it is held back until the session has some state.
+            // A frame that cannot be decoded ends the session. Most of them are skipped, so that sessions build up
+            // some state.
             if request.is_err() && random.u8(..8) > 0 {
                 continue;
             }

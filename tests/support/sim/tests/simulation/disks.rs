@@ -1,13 +1,13 @@
-//! A crash at every step of a disk, and a second one at every step of the recovery from it.
+//! Crashes a server at every step of its disk, and a second time at every step of the recovery from each crash.
 
 use farleaf_common::Durability;
 use farleaf_layout::{Geometry, REGION_BYTES};
-use farleaf_sim::{Blow, ClientPlan, DiskCrashes, Fault, Kind, Plan, Report, Weather, run};
+use farleaf_sim::{CallKind, ClientPlan, CrashKind, DiskCrashes, Fault, FaultRates, Plan, Report, run};
 
 use crate::expect_success;
 
-/// A short run in which the log is rotated, folded into files and recycled more than once.
-pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blow)]) -> Plan {
+/// A short run in which the log is rotated, checkpointed and recycled more than once.
+pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, CrashKind)]) -> Plan {
     let mut plan = Plan::of(1);
     (plan.settings.founders, plan.settings.durability, plan.settings.geometry) =
         (1, durability, Geometry::TINY);
@@ -16,27 +16,32 @@ pub fn scenario(durability: Durability, of_coordinator: bool, steps: &[(u64, Blo
     (server.wal_budget_bytes, server.snapshot_budget_bytes) = (3 << 10, None);
     let client = ClientPlan::plain(plan.settings.lease);
     Plan {
-        weather: Weather::FAIR,
+        fault_rates: FaultRates::NONE,
         skew: 0,
         coordinator_checkpoint_bytes: 128,
         clients: vec![client],
         operations: if of_coordinator { 14 } else { 10 },
-        mix: vec![(Kind::Put, 5), (Kind::Flush, 3), (Kind::Object, if of_coordinator { 8 } else { 0 })],
-        impatience: 0.0,
+        mix: vec![
+            (CallKind::Put, 5),
+            (CallKind::Flush, 3),
+            (CallKind::Object, if of_coordinator { 8 } else { 0 }),
+        ],
+        cancel_probability: 0.0,
         large_values: 0.3,
         keys: 16,
         faults: Vec::new(),
         disk_crashes: Some(DiskCrashes { of_coordinator, steps: steps.to_vec() }),
-        ends_in_blackout: true,
+        ends_in_power_loss: true,
         ends_empty: false,
         ..plan
     }
 }
 
-/// Strikes `first` at each step in turn, and then cuts the power at each step until the server is ready again.
-pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blow) -> u64 {
+/// Injects the crash `first` at each disk step in turn. For each, it also cuts the power at each step of the
+/// recovery. Returns how many disk calls failed in all those runs.
+pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: CrashKind) -> u64 {
     let mut disk_errors = 0;
-    let mut attempt = |steps: &[(u64, Blow)]| -> Report {
+    let mut attempt = |steps: &[(u64, CrashKind)]| -> Report {
         let mut report = run(&scenario(durability, of_coordinator, steps));
         report.failure = report.failure.map(|failure| format!("with crashes at {steps:?}, {failure}"));
         expect_success(&report);
@@ -45,8 +50,9 @@ pub fn crash_everywhere(durability: Durability, of_coordinator: bool, first: Blo
     };
     let (mut step, mut pairs) = (0, 0);
     while !attempt(&[(step, first)]).disk_crashes.is_empty() {
-        let is_in_recovery =
-            |&again: &u64| attempt(&[(step, first), (again, Blow::PowerLoss)]).disk_crashes[1..] == [false];
+        let is_in_recovery = |&again: &u64| {
+            attempt(&[(step, first), (again, CrashKind::PowerLoss)]).disk_crashes[1..] == [false]
+        };
         pairs += (0..).take_while(is_in_recovery).count() as u64;
         step += 1;
     }
@@ -68,30 +74,30 @@ fn the_scenario_recycles_its_logs() {
 
 #[test]
 fn a_memory_server_loses_power_anywhere_in_sync_mode() {
-    crash_everywhere(Durability::Sync, false, Blow::PowerLoss);
+    crash_everywhere(Durability::Sync, false, CrashKind::PowerLoss);
 }
 
 #[test]
 fn a_memory_server_loses_power_anywhere_in_buffered_mode() {
-    crash_everywhere(Durability::Buffered, false, Blow::PowerLoss);
+    crash_everywhere(Durability::Buffered, false, CrashKind::PowerLoss);
 }
 
 #[test]
 fn the_coordinator_loses_power_anywhere_in_sync_mode() {
-    crash_everywhere(Durability::Sync, true, Blow::PowerLoss);
+    crash_everywhere(Durability::Sync, true, CrashKind::PowerLoss);
 }
 
 #[test]
 fn the_coordinator_loses_power_anywhere_in_buffered_mode() {
-    crash_everywhere(Durability::Buffered, true, Blow::PowerLoss);
+    crash_everywhere(Durability::Buffered, true, CrashKind::PowerLoss);
 }
 
 #[test]
 fn a_memory_server_is_killed_anywhere_and_then_loses_power() {
-    crash_everywhere(Durability::Sync, false, Blow::Kill);
+    crash_everywhere(Durability::Sync, false, CrashKind::Kill);
 }
 
-/// The ending of each run needs every server to take writes again, and nobody restarts one for a full disk.
+/// The final checks need every server to take writes again, and no server is restarted for a full disk.
 #[test]
 fn servers_free_their_logs_on_a_full_disk_and_resume_when_it_has_room() {
     let mut traces = String::new();

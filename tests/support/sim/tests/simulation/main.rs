@@ -1,4 +1,4 @@
-//! The simulator's share of CI.
+//! The simulator runs that are part of CI.
 
 mod disks;
 mod regressions;
@@ -19,7 +19,7 @@ fn expect_success(report: &Report) {
     }
 }
 
-/// Runs the plan of each number, and adds up what happened. All must hold.
+/// Runs the plan of each number, and returns the sum of their tallies. Panics if any run fails.
 fn run_all(numbers: Range<u64>, plan: impl Fn(u64) -> Plan + Sync) -> Tally {
     let (mut tally, mut failed) = (Tally::default(), None);
     run_many(numbers, threads(), plan, |report| {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use farleaf_common::{Durability, Mark};
 use farleaf_layout::{Geometry, REGION_BYTES};
-use farleaf_sim::{ClientPlan, Fault, Kind, Plan, Weather, run};
+use farleaf_sim::{CallKind, ClientPlan, Fault, FaultRates, Plan, run};
 
 use crate::{expect_success, run_all};
 
@@ -64,17 +64,22 @@ fn sixty_four_servers_serve_256_clients() {
     (plan.settings.founders, plan.settings.durability) = (64, Durability::Sync);
     (plan.settings.lease, plan.settings.flush_interval) = (lease, lease / 20);
     plan.settings.geometry = Geometry::TINY;
-    plan.weather = Weather { tear: 0.1, pause: 0.2, overtake: 0.3, ..Weather::FAIR };
+    plan.fault_rates = FaultRates { tear: 0.1, pause: 0.2, overtake: 0.3, ..FaultRates::NONE };
     for server in &mut plan.memservers {
         (server.clients_max, server.memory_bytes) = (512, 2 * REGION_BYTES);
         (server.ring_bytes, server.wal_budget_bytes, server.checkpoint_age) = (16 << 10, 1 << 20, lease);
     }
     plan.clients = vec![ClientPlan::plain(lease); 256];
-    plan.mix =
-        vec![(Kind::Get, 100), (Kind::Tide, 200), (Kind::Delete, 10), (Kind::Scan, 10), (Kind::Transfer, 2)];
+    plan.mix = vec![
+        (CallKind::Get, 100),
+        (CallKind::FillOrDrain, 200),
+        (CallKind::Delete, 10),
+        (CallKind::Scan, 10),
+        (CallKind::Transfer, 2),
+    ];
     plan.faults = vec![Fault::KillClient, Fault::KillClient, Fault::CrashMemserver, Fault::CrashCoordinator];
-    (plan.operations, plan.keys, plan.large_values, plan.impatience) = (3000, 1000, 0.05, 0.0);
-    (plan.skew, plan.ends_in_blackout, plan.ends_empty) = (0, false, false);
+    (plan.operations, plan.keys, plan.large_values, plan.cancel_probability) = (3000, 1000, 0.05, 0.0);
+    (plan.skew, plan.ends_in_power_loss, plan.ends_empty) = (0, false, false);
     let report = run(&plan);
     expect_success(&report);
     assert_eq!(report.tally.faults.values().sum::<u64>(), 4);

@@ -1,6 +1,7 @@
-//! What a run leaves behind: its trace, its counts, and its first failure.
+//! Records the results of a run: its trace, its counters, and its first failure.
 //!
-//! The shipping code's log lines and marks arrive through `tracing`, which keeps each thread's apart.
+//! The product's log lines and marks (its counters of rare branches) arrive as `tracing` events. One global
+//! subscriber receives them, and files each under the run of the thread that emitted it.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -14,7 +15,7 @@ use tracing::{Event, Metadata, Subscriber};
 
 use super::clock;
 use super::process::Process;
-use super::tripwire::{self, Point, Scene};
+use super::trigger::{self, StepKind, StepSite};
 
 /// How often each thing happened, by name.
 pub type Counts = BTreeMap<&'static str, u64>;
@@ -24,11 +25,11 @@ pub type Counts = BTreeMap<&'static str, u64>;
 pub struct Tally {
     /// Calls that clients began.
     pub operations: Counts,
-    /// Calls that failed in a way that the circumstances allow.
+    /// Calls that failed with an error that the faults or other clients can explain.
     pub errors: Counts,
-    /// Faults that struck.
+    /// Faults that were injected.
     pub faults: Counts,
-    /// Rare branches that the shipping code took.
+    /// Rare branches that the product took, by the name of their `Mark`.
     pub marks: Counts,
     /// Races that the simulator saw, by the name of their [`Race`](crate::Race).
     pub races: Counts,
@@ -51,25 +52,26 @@ impl Tally {
     }
 }
 
+/// Everything that has been recorded of the current run.
 #[derive(Default)]
-pub struct Notes {
+pub struct Recording {
     pub tally: Tally,
     pub trace: String,
     pub failure: Option<String>,
 }
 
 thread_local! {
-    static NOTES: RefCell<Notes> = RefCell::default();
+    static RECORDING: RefCell<Recording> = RefCell::default();
     static IS_TRACING: Cell<bool> = const { Cell::new(false) };
     /// The process whose task is being polled.
     static RUNNING: Cell<Option<Process>> = const { Cell::new(None) };
 }
 
-/// Adds a line to the trace, if there is one, in the name of a process.
+/// Adds a line about a process to the trace. The line is not even formatted if the run is not traced.
 macro_rules! trace {
     ($process:expr, $($line:tt)+) => {
-        if $crate::world::notes::is_tracing() {
-            $crate::world::notes::write($process, &format!($($line)+));
+        if $crate::world::recorder::is_tracing() {
+            $crate::world::recorder::write($process, &format!($($line)+));
         }
     };
 }
@@ -79,7 +81,7 @@ pub(crate) use trace;
 macro_rules! require {
     ($condition:expr, $($why:tt)+) => {
         if !$condition {
-            $crate::world::notes::fail(format!($($why)+));
+            $crate::world::recorder::fail(format!($($why)+));
         }
     };
 }
@@ -88,15 +90,16 @@ pub(crate) use require;
 pub fn reset(is_tracing: bool) {
     static LISTENING: Once = Once::new();
     LISTENING.call_once(|| {
-        tracing::subscriber::set_global_default(Listener).expect("the simulator is the only subscriber");
+        tracing::subscriber::set_global_default(EventSubscriber)
+            .expect("the simulator is the only subscriber");
     });
-    NOTES.take();
+    RECORDING.take();
     IS_TRACING.set(is_tracing);
 }
 
-pub fn take() -> Notes {
+pub fn take() -> Recording {
     IS_TRACING.set(false);
-    NOTES.take()
+    RECORDING.take()
 }
 
 pub(super) fn set_running(process: Option<Process>) {
@@ -109,26 +112,29 @@ pub fn is_tracing() -> bool {
 
 pub fn write(process: Process, line: &str) {
     let line = format!("{:>10} {process:<16} {line}\n", clock::now());
-    NOTES.with_borrow_mut(|notes| notes.trace.push_str(&line));
+    RECORDING.with_borrow_mut(|recording| recording.trace.push_str(&line));
 }
 
+/// Adds one to the counter `name` in one of the tally's tables.
 pub fn count(which: fn(&mut Tally) -> &mut Counts, name: &'static str) {
-    NOTES.with_borrow_mut(|notes| *which(&mut notes.tally).entry(name).or_default() += 1);
+    RECORDING.with_borrow_mut(|recording| *which(&mut recording.tally).entry(name).or_default() += 1);
 }
 
+/// Fails the run. Only the first failure is kept.
 pub fn fail(why: String) {
     let process = RUNNING.get().unwrap_or(Process::WORLD);
     let why = format!("at {} in {process}: {why}", clock::now());
-    NOTES.with_borrow_mut(|notes| _ = notes.failure.get_or_insert(why));
+    RECORDING.with_borrow_mut(|recording| _ = recording.failure.get_or_insert(why));
 }
 
 pub fn has_failed() -> bool {
-    NOTES.with_borrow(|notes| notes.failure.is_some())
+    RECORDING.with_borrow(|recording| recording.failure.is_some())
 }
 
-struct Listener;
+/// Receives the product's `tracing` events.
+struct EventSubscriber;
 
-impl Subscriber for Listener {
+impl Subscriber for EventSubscriber {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
         metadata.is_event()
     }
@@ -148,7 +154,7 @@ impl Subscriber for Listener {
         trace!(actor, "{} {line}", if is_mark { "mark" } else { "log" });
         if let Some(&mark) = Mark::ALL.iter().find(|mark| is_mark && mark.name() == line) {
             count(|tally| &mut tally.marks, mark.name());
-            tripwire::pass(Point::Mark(mark), Scene { actor, server: None });
+            trigger::report_step(StepKind::Mark(mark), StepSite { actor, server: None });
         }
     }
 

@@ -1,4 +1,7 @@
-//! Fills servers up. A region has room for more leaves than a run makes, so they are leased instead.
+//! Makes memory servers run out of room for leaves.
+//!
+//! One region holds more leaves than a run ever creates, so the workload cannot fill a server. Instead an extra
+//! client leases all the free space.
 
 use std::time::Duration;
 
@@ -16,9 +19,9 @@ use crate::world::process::Process;
 
 const LIMIT: Duration = Duration::from_secs(1);
 
-/// Takes every free place for a leaf, on the server at address `only` or on all. It sends no heartbeats, so
-/// it has them until it dies or its leases run out.
-pub async fn hog(process: Process, only: Option<String>) -> Result<()> {
+/// Leases all free space for leaves, on the server at address `only` or else on every server. It sends no
+/// heartbeats, so it keeps the space until it is killed or its sessions expire.
+pub async fn lease_all_leaf_space(process: Process, only: Option<String>) -> Result<()> {
     let runtime = runtime::of(process, WallClock::with_skew(0));
     let cluster =
         CoordinatorClient::new(runtime.clone(), COORDINATOR.to_owned()).call(Describe, LIMIT).await?;

@@ -1,7 +1,8 @@
-//! How many steps a transaction takes one after another, counted by running it in lockstep.
+//! Counts the sequential round trips and disk waits of a transaction, by running it in lockstep.
 //!
-//! Every batch is held back until nothing else can move, and then all are let go together: that is one wave.
-//! If nothing is held either, the transaction is waiting for a disk.
+//! Every completion is held back until no task can make progress, and then all are released together. That is one
+//! round: batches that are in flight at the same time cost one round trip of latency. If no task can progress and
+//! no completion is held, the transaction is waiting for a disk.
 
 use std::collections::BTreeMap;
 use std::pin::pin;
@@ -17,8 +18,8 @@ use farleaf_fabric::{
 };
 use farleaf_testkit::Setup;
 
-/// More than the yields of one wave.
-const POLLS_PER_WAVE: usize = 50;
+/// How often every task is polled in each round. It is more than the number of times that any of them yields.
+const POLLS_PER_ROUND: usize = 50;
 
 #[derive(Default)]
 struct Lockstep {
@@ -29,7 +30,7 @@ struct Lockstep {
     released: u64,
 }
 
-/// Wraps the runtime, and each part of the fabric.
+/// Wraps the runtime, or a part of the fabric, and puts it under the control of a [`Lockstep`].
 struct Stepped<T>(T, Arc<Mutex<Lockstep>>);
 
 impl Runtime for Stepped<Arc<System>> {
@@ -131,10 +132,10 @@ impl Link for Stepped<Box<dyn Link>> {
     }
 }
 
-/// The waves and the waits for a disk of a transfer between two servers, on a warm client.
+/// The rounds and the disk waits of a transfer between two servers, by a client with a warm cache.
 fn transfer(durability: Durability) -> (u32, u32) {
     let mut setup = Setup::new(2, durability);
-    // No heartbeat or sign of life is due while it runs.
+    // With so long a lease, no heartbeat or refresh of the status record is due during the test.
     setup.settings.lease = Duration::from_secs(3600);
     let (cluster, lockstep) = (setup.start(), Arc::<Mutex<Lockstep>>::default());
     let runtime = Arc::new(Stepped(System::start(Token::default()).unwrap(), lockstep.clone()));
@@ -160,12 +161,12 @@ fn transfer(durability: Durability) -> (u32, u32) {
     block_on(client.flush()).unwrap();
 
     lockstep.lock().unwrap().is_on = true;
-    let (mut run, mut tasks, mut waves, mut waits, mut is_waiting) = (pin!(run()), Vec::new(), 0, 0, false);
+    let (mut run, mut tasks, mut rounds, mut waits, mut is_waiting) = (pin!(run()), Vec::new(), 0, 0, false);
     loop {
-        for _ in 0..POLLS_PER_WAVE {
+        for _ in 0..POLLS_PER_ROUND {
             if let Poll::Ready(outcome) = run.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
                 outcome.unwrap();
-                return (waves, waits);
+                return (rounds, waits);
             }
             tasks.append(&mut lockstep.lock().unwrap().tasks);
             tasks.retain_mut(|task: &mut BoxFuture<()>| {
@@ -175,17 +176,17 @@ fn transfer(durability: Durability) -> (u32, u32) {
         let mut lockstep = lockstep.lock().unwrap();
         let has_batches = lockstep.released < lockstep.posted;
         lockstep.released = lockstep.posted;
-        waves += u32::from(has_batches);
+        rounds += u32::from(has_batches);
         waits += u32::from(!has_batches && !is_waiting);
         is_waiting = !has_batches;
         drop(lockstep);
         std::thread::sleep(Duration::from_micros(if has_batches { 0 } else { 100 }));
-        assert!(waves < 100);
+        assert!(rounds < 100);
     }
 }
 
 #[test]
-fn a_transfer_takes_six_waves_and_two_waits_for_a_disk() {
+fn a_transfer_takes_six_sequential_round_trips_and_two_disk_waits() {
     assert_eq!(transfer(Durability::None), (6, 0));
     let [sync, buffered] = [Durability::Sync, Durability::Buffered].map(transfer);
     println!("waves and waits: {sync:?} in sync, {buffered:?} in buffered");
