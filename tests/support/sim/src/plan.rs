@@ -141,7 +141,7 @@ impl Plan {
     }
 
     /// Whether the clients make calls of this kind.
-    pub(crate) fn has_calls_of(&self, kind: CallKind) -> bool {
+    pub fn has_calls_of(&self, kind: CallKind) -> bool {
         self.mix.iter().any(|&(other, weight)| other == kind && weight > 0)
     }
 

@@ -18,7 +18,7 @@ use super::values::Value;
 use crate::world::clock::{self, MICRO, Nanos};
 use crate::world::executor::sleep_until;
 use crate::world::process::Process;
-use crate::world::random::{chance, index, log_uniform, pick, weighted};
+use crate::world::random::{chance, index, log_uniform, number, pick, weighted};
 use crate::world::recorder::{require, trace};
 
 const BUCKET: &str = "deadlines";
@@ -61,7 +61,7 @@ impl ClientDriver {
         }
     }
 
-    /// Extends a key's deadline just before it passes, and reads the key just after.
+    /// Extends a key's deadline just before it passes, while other calls read the key.
     pub(super) async fn race_a_deadline(&self) -> Option<()> {
         let bucket = &self.call("open_bucket", 0).check(self.client.bucket(BUCKET).await)?;
         let newest = self.workload.expiring_keys.newest.borrow().clone();
@@ -70,14 +70,17 @@ impl ClientDriver {
             None => self.start_race(bucket).await?,
         };
         let extend = async {
-            sleep_until(race.expires_at.saturating_sub(log_uniform(400 * MICRO))).await;
+            // A plain extension takes a few round trips, and a transaction may also wait for a disk.
+            let lead = if chance(0.7) { number(5 * MICRO..30 * MICRO) } else { log_uniform(400 * MICRO) };
+            sleep_until(race.expires_at.saturating_sub(lead)).await;
             self.extend_deadline(bucket, race).await
         };
         let read = |_| async {
-            sleep_until(race.expires_at + log_uniform(40 * MICRO)).await;
+            // A read that begins just before the deadline may fetch the old entry, and judge it just after.
+            sleep_until((race.expires_at + number(..20 * MICRO)).saturating_sub(15 * MICRO)).await;
             self.read_expiring_key(bucket, race).await
         };
-        let (extended, _) = join(extend, join_all((0..index(1..=2)).map(read))).await;
+        let (extended, _) = join(extend, join_all((0..index(2..=3)).map(read))).await;
         self.read_expiring_key(bucket, race).await.and(extended)
     }
 

@@ -24,15 +24,41 @@ fn every_seed_holds_and_every_rare_branch_is_reached() {
     assert_eq!(marks.chain(faults).collect::<Vec<_>>(), [""; 0], "these never happened");
 }
 
+/// Whether a plan has what `bug` needs in order to do harm. Skipping the other seeds only saves time.
+#[cfg(debug_assertions)]
+fn can_expose(plan: &Plan, bug: farleaf_common::Bug) -> bool {
+    use farleaf_common::Bug::*;
+    use farleaf_sim::FabricModel;
+
+    let has_crashes =
+        plan.faults.iter().any(|fault| matches!(fault, Fault::CrashMemserver | Fault::CrashAll));
+    let has_late_writes = plan.fabric_model == FabricModel::Verbs && plan.fault_rates.late_write > 0.0;
+    match bug {
+        AckBeforeSync => has_crashes && plan.settings.durability == Durability::Sync,
+        PointerBeforeTarget | SiblingBeforeSplit | FreeBeforeUnlink => {
+            has_crashes && plan.settings.founders > 1
+        }
+        NoReadValidation => {
+            [CallKind::Transaction, CallKind::Audit].iter().any(|&kind| plan.has_calls_of(kind))
+        }
+        TrustWriteCompletion | TrustFlushReply => has_late_writes,
+        ExtendExpiredKey | ExpireBesideWriter | CommitPastDeadline => plan.has_calls_of(CallKind::Deadline),
+        _ => true,
+    }
+}
+
 #[test]
 #[cfg(debug_assertions)]
 fn every_deliberate_bug_is_caught() {
     for &bug in farleaf_common::Bug::ALL {
         let fails =
             |seed| run(&Plan { bug: Some(bug), ..Plan::of(seed) }).failure.map(|failure| (seed, failure));
-        let (seed, failure) =
-            SEEDS.into_iter().find_map(fails).unwrap_or_else(|| panic!("{bug:?} was not caught"));
-        assert!(!failure.contains("ran out of steps"), "{bug:?} only tired the checker, in seed {seed}");
+        let mut candidates = SEEDS.filter(|&seed| can_expose(&Plan::of(seed), bug));
+        let (seed, failure) = candidates.find_map(fails).unwrap_or_else(|| panic!("{bug:?} was not caught"));
+        assert!(
+            !failure.contains("ran out of steps"),
+            "{bug:?} only made the checker run out of steps, in seed {seed}"
+        );
         println!("{bug:?} is caught by seed {seed}");
         expect_success(&run(&Plan::of(seed)));
     }
