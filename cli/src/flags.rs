@@ -137,7 +137,8 @@ pub struct ClientFlags {
 }
 
 impl ClientFlags {
-    /// Options for a short-lived client, which leaves sweeping to others.
+    /// Options for a short-lived client. It does not sweep for leaked memory, which is the job of long-lived
+    /// ones.
     pub fn options(&self) -> Result<Options> {
         let mut options = Options::new(&self.cluster.coordinator);
         options.token = self.cluster.token.token()?;

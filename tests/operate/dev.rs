@@ -1,4 +1,4 @@
-//! `farleaf dev`.
+//! `farleaf dev`: it restarts and stops its children, reopens its data, and reports what it cannot mend.
 
 use std::fs;
 use std::net::TcpListener;

@@ -1,7 +1,8 @@
 //! Running Farleaf as its operators do: real processes, signals, ports and scripts.
 
+mod bad_input;
 mod dev;
-mod life;
+mod lifecycle;
 mod monitoring;
 mod namespaces;
 mod packaging;
@@ -9,5 +10,4 @@ mod programs;
 #[cfg(feature = "verbs")]
 mod rdma_devices;
 mod security;
-mod strangers;
 mod support;

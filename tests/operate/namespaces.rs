@@ -1,7 +1,7 @@
-//! What needs a network of its own: default ports, addresses beyond loopback, and several hosts.
+//! Tests that need a network of their own: default ports, addresses beyond loopback, and several hosts.
 //!
-//! Each script runs in new user, network, mount and process namespaces. It can reach nothing outside them, and
-//! all that it starts ends with it.
+//! Each script runs in new user, network, mount and process namespaces. So it cannot reach the host's
+//! network, and every process that it starts ends with it.
 
 use std::path::Path;
 

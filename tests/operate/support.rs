@@ -1,4 +1,4 @@
-//! What the tests share.
+//! Helpers for the tests of servers: clusters, sample data, expected failures and HTTP requests.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -20,7 +20,7 @@ pub fn connect(mut options: Options) -> Client {
     Client::connect(options).unwrap()
 }
 
-/// Enough keys to split leaves.
+/// Stores enough keys to split leaves. [`assert_filled`] reads them back.
 pub fn fill(client: &Bucket) {
     let pairs: Vec<_> = (0..500).map(|index| (format!("key-{index:03}"), [index as u8; 100])).collect();
     client.put_many(&pairs).unwrap();
@@ -44,7 +44,7 @@ pub fn assert_refused(command: &mut Command, status: i32, words: &[&str]) {
     }
 }
 
-/// The status and the body, or `None` if nothing listens.
+/// Sends an HTTP request, and returns the status and the body, or `None` if nothing listens.
 pub fn request(address: &str, head: &str) -> Option<(u16, String)> {
     let (mut stream, mut response) = (TcpStream::connect(address).ok()?, String::new());
     stream.write_all(format!("{head}\r\n\r\n").as_bytes()).unwrap();
@@ -56,7 +56,7 @@ pub fn get(address: &str, path: &str) -> (u16, String) {
     farleaf_testkit::eventually("the HTTP port", || request(address, &format!("GET {path} HTTP/1.1")))
 }
 
-/// An orphan's remains may wait long for somebody to collect them.
+/// Whether the process has exited. A zombie counts, since an orphan may wait a long time to be reaped.
 pub fn is_dead(pid: u32) -> bool {
     let stat = std::fs::read_to_string(Path::new("/proc").join(pid.to_string()).join("stat"));
     stat.map_or(true, |stat| stat.rsplit_once(") ").is_some_and(|(_, rest)| rest.starts_with('Z')))

@@ -20,7 +20,7 @@ impl Rates {
     }
 }
 
-/// All figures are rates, so that more is faster; a latency is given as its inverse.
+/// All figures are rates, so that more is better; a latency is given as its inverse.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Row {
     pub name: String,

@@ -11,7 +11,7 @@ use farleaf_compute::{Client, Options};
 use farleaf_fabric::Fabric;
 use farleaf_resp::{Config, Password, Server};
 
-use super::life::{Life, ServerFlags};
+use super::lifecycle::{Lifecycle, ServerFlags};
 use super::listen::Port;
 use super::metrics::Kind::{Counter, Gauge};
 use super::metrics::Page;
@@ -53,11 +53,11 @@ impl ComputeArgs {
         let mut options = self.client.options()?;
         (options.sweeps, options.gathers_on_shm) = (true, false);
         let password = secret(self.password_file.as_deref(), "FARLEAF_REDIS_PASSWORD")?;
-        let life = Life::begin("compute", DEFAULT_HTTP_PORT, &self.server, options.token.clone())?;
-        let reach = self
+        let lifecycle = Lifecycle::start("compute", DEFAULT_HTTP_PORT, &self.server, options.token.clone())?;
+        let exposure = self
             .server
-            .reach(!password.is_empty(), "set a password with FARLEAF_REDIS_PASSWORD or --password-file");
-        let port = Port::bind("--listen", &self.listen, reach)?;
+            .exposure(!password.is_empty(), "set a password with FARLEAF_REDIS_PASSWORD or --password-file");
+        let port = Port::bind("--listen", &self.listen, exposure)?;
         let mut config = Config::default();
         config.password = (!password.is_empty()).then(|| Password::new(password));
         config.queue_max = options.timeout;
@@ -65,8 +65,8 @@ impl ComputeArgs {
         config.memory_bytes = usize::try_from(self.connection_memory).unwrap_or(usize::MAX);
         let half_of_cores = || NonZeroUsize::new(std::thread::available_parallelism().ok()?.get() / 2);
         let threads = self.threads.or_else(half_of_cores).unwrap_or(NonZeroUsize::MIN);
-        Ok(life.run(&port.address.to_string(), async {
-            let (client, fabric) = patiently(|| connect(&life, options.clone())).await?;
+        Ok(lifecycle.run(&port.address.to_string(), async {
+            let (client, fabric) = retry_until_reachable(|| connect(&lifecycle, options.clone())).await?;
             let (kind, of_cluster) = (client.fabric(), client.settings().fabric);
             if kind != of_cluster {
                 tracing::warn!(
@@ -74,28 +74,29 @@ impl ComputeArgs {
                      FARLEAF_FABRIC says so"
                 );
             }
-            let server = patiently(|| Server::open(client.clone(), config.clone())).await?;
-            let redis = Redis::start(server, port.into_listener(&life.system)?, threads)?;
+            let server = retry_until_reachable(|| Server::open(client.clone(), config.clone())).await?;
+            let redis = Redis::start(server, port.into_listener(&lifecycle.system)?, threads)?;
             Ok(Box::new(Compute { client, fabric, redis }) as Box<dyn Role>)
         })?)
     }
 }
 
 /// Connects, and also returns the client's fabric, which knows whether this host's NIC works.
-async fn connect(life: &Life, options: Options) -> Result<(Client, Option<Arc<dyn Fabric>>)> {
+async fn connect(lifecycle: &Lifecycle, options: Options) -> Result<(Client, Option<Arc<dyn Fabric>>)> {
     let (verbs, mut opened) = (options.verbs.clone(), None);
     let open = |kind| farleaf_fabric::open(kind, &verbs).inspect(|fabric| opened = Some(fabric.clone()));
-    let client = Client::connect_with(life.system.clone(), options, open).await?;
+    let client = Client::connect_with(lifecycle.system.clone(), options, open).await?;
     Ok((client, opened))
 }
 
-/// Servers start in any order, so this waits for as long as the cluster is away.
-async fn patiently<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
-    let mut told = String::new();
+/// Servers may start in any order, so this retries for as long as the cluster cannot be reached. It logs an
+/// error only when it differs from the last one.
+async fn retry_until_reachable<T, F: Future<Output = Result<T>>>(attempt: impl Fn() -> F) -> Result<T> {
+    let mut last_logged = String::new();
     loop {
         match attempt().await {
             Err(error) if error.is_retryable() => {
-                if std::mem::replace(&mut told, error.to_string()) != told {
+                if std::mem::replace(&mut last_logged, error.to_string()) != last_logged {
                     tracing::info!(%error, "waiting for the cluster");
                 }
                 tokio::time::sleep(RECONNECT_PAUSE).await;
@@ -116,31 +117,31 @@ impl Role for Compute {
         self.fabric.as_ref()?.trouble().map(|error| error.kind().because(error))
     }
 
-    fn measure(&self, page: &mut Page) -> std::fmt::Result {
+    fn write_metrics(&self, page: &mut Page) -> std::fmt::Result {
         page.client(&self.client.metrics())?;
         let figures = self.redis.server.figures();
-        page.figure(Gauge, "redis_connections", "Open Redis connections.", figures.connections)?;
-        page.figure(Counter, "redis_accepted", "Redis connections that were served.", figures.accepted)?;
-        page.figure(
+        page.metric(Gauge, "redis_connections", "Open Redis connections.", figures.connections)?;
+        page.metric(Counter, "redis_accepted", "Redis connections that were served.", figures.accepted)?;
+        page.metric(
             Counter,
             "redis_rejected",
             "Redis connections that were over the limit.",
             figures.rejected,
         )?;
-        page.figure(Counter, "redis_commands", "Redis commands received.", figures.commands)?;
-        page.figure(
+        page.metric(Counter, "redis_commands", "Redis commands received.", figures.commands)?;
+        page.metric(
             Gauge,
             "redis_memory_bytes",
             "Memory that Redis connections have borrowed.",
             figures.memory_bytes,
         )?;
-        page.figure(
+        page.metric(
             Gauge,
             "redis_memory_waiters",
             "Redis connections that wait for memory.",
             figures.memory_waiters,
         )?;
-        page.figure(Gauge, "cache_bytes", "Memory that the cache takes.", self.client.cache_bytes() as u64)
+        page.metric(Gauge, "cache_bytes", "Memory that the cache takes.", self.client.cache_bytes() as u64)
     }
 
     fn drain(&self) -> BoxFuture<Result<()>> {

@@ -1,4 +1,4 @@
-//! `farleaf-coordinator`.
+//! `farleaf-coordinator`: its flags, which include the settings of the whole cluster, and how it starts.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -11,7 +11,7 @@ use farleaf_coordinator::Coordinator;
 use farleaf_layout::Geometry;
 use farleaf_text::parse_duration;
 
-use super::life::{Life, ServerFlags};
+use super::lifecycle::{Lifecycle, ServerFlags};
 use super::listen::Port;
 use super::metrics::Page;
 use super::state::Role;
@@ -93,8 +93,9 @@ impl CoordinatorArgs {
         if self.scratch && settings.durability != Durability::None {
             return Err(Failure::usage("--scratch needs --durability none"));
         }
-        let life = Life::begin("coordinator", DEFAULT_HTTP_PORT, &self.server, self.token.token()?)?;
-        let port = Port::bind("--listen", &self.listen, self.server.reach_with(&life.token))?;
+        let lifecycle =
+            Lifecycle::start("coordinator", DEFAULT_HTTP_PORT, &self.server, self.token.token()?)?;
+        let port = Port::bind("--listen", &self.listen, self.server.exposure_with_token(&lifecycle.token))?;
         let disk = self
             .dir
             .as_deref()
@@ -102,12 +103,12 @@ impl CoordinatorArgs {
             .transpose()?
             .map(|folder| if self.scratch { folder.scratch() } else { folder })
             .map(|folder| Arc::new(folder) as Arc<dyn Disk>);
-        Ok(life.run(&port.address.to_string(), async {
+        Ok(lifecycle.run(&port.address.to_string(), async {
             let coordinator =
-                Coordinator::start(life.system.clone(), settings, disk, Coordinator::CHECKPOINT_BYTES)
+                Coordinator::start(lifecycle.system.clone(), settings, disk, Coordinator::CHECKPOINT_BYTES)
                     .await?;
             let acceptor = coordinator.clone();
-            life.serve(port, move |channel| acceptor.accept(channel))?;
+            lifecycle.serve(port, move |channel| acceptor.accept(channel))?;
             Ok(Box::new(coordinator) as Box<dyn Role>)
         })?)
     }
@@ -118,7 +119,7 @@ impl Role for Coordinator {
         Coordinator::trouble(self)
     }
 
-    fn measure(&self, _: &mut Page) -> std::fmt::Result {
+    fn write_metrics(&self, _: &mut Page) -> std::fmt::Result {
         Ok(())
     }
 

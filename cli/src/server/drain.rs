@@ -1,4 +1,5 @@
-//! `farleaf drain`: the client of a server's `/drain`.
+//! `farleaf drain`: asks a server to drain through its HTTP port, and answers the server's challenge with the
+//! cluster token.
 
 use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};

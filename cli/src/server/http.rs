@@ -1,7 +1,9 @@
-//! The HTTP port: `/alive`, `/ready`, `/metrics` and `/drain`. One request to a connection, and no bodies.
+//! The HTTP port, with `/alive`, `/ready`, `/metrics` and `/drain`. Each connection carries one request, and
+//! request bodies are ignored.
 //!
-//! HTTP is not encrypted, so a drain request proves the token without sending it. The challenge is the same
-//! for a whole run: a server drains once, so whoever replays a proof gains nothing.
+//! HTTP is not encrypted, so a drain request must not contain the token. Instead the server answers with a
+//! challenge, and the client repeats the request with an HMAC of it. The challenge stays the same for the
+//! life of the process. That is safe against replay, because a process drains only once.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,14 +18,15 @@ use super::state::State;
 
 const HEAD_BYTES_MAX: usize = 8 << 10;
 const HEADERS_MAX: usize = 64;
-const PATIENCE: Duration = Duration::from_secs(5);
+const IO_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The scheme in `WWW-Authenticate` and `Authorization`, which the challenge or the proof follows.
+/// The authentication scheme. In `WWW-Authenticate` the challenge follows it, and in `Authorization` the
+/// proof does.
 pub const SCHEME: &str = "Farleaf ";
-/// What the proof in a drain request agrees to.
+/// The purpose that is mixed into the proof, so that it is valid for nothing but a drain.
 pub const DRAIN: &str = "drain";
 
-pub struct Site {
+pub struct HttpServer {
     state: Arc<State>,
     token: Token,
     challenge: String,
@@ -70,27 +73,31 @@ impl Response {
     }
 }
 
-impl Site {
+impl HttpServer {
     pub fn new(state: Arc<State>, token: Token, random: u64) -> Self {
         Self { state, token, challenge: format!("{random:016x}") }
     }
 
     pub async fn serve(self, listener: TcpListener) {
-        let site = Arc::new(self);
-        net::accept_unauthenticated(listener, move |stream, _| Box::pin(site.clone().converse(stream))).await;
+        let server = Arc::new(self);
+        net::accept_unauthenticated(listener, move |stream, _| {
+            Box::pin(server.clone().serve_connection(stream))
+        })
+        .await;
     }
 
-    async fn converse(self: Arc<Self>, mut stream: TcpStream) {
-        let Ok(request) = timeout(PATIENCE, read_request(&mut stream)).await else { return };
+    async fn serve_connection(self: Arc<Self>, mut stream: TcpStream) {
+        let Ok(request) = timeout(IO_TIMEOUT, read_request(&mut stream)).await else { return };
         let text = match request {
             Some(request) => self.answer(&request).await.into_text(request.method != "HEAD"),
             None => Response::new("400 Bad Request", "this port takes HTTP requests of up to 8 KiB")
                 .into_text(true),
         };
-        let _ = timeout(PATIENCE, async {
+        let _ = timeout(IO_TIMEOUT, async {
             stream.write_all(text.as_bytes()).await?;
             stream.shutdown().await?;
-            // Closing with bytes unread would reset the connection, and could take the response with it.
+            // Closing a socket that has unread bytes resets the connection, and the client could then lose
+            // the response.
             while stream.read(&mut [0; 512]).await? > 0 {}
             std::io::Result::Ok(())
         })
@@ -106,7 +113,7 @@ impl Site {
             ("GET" | "HEAD", "/ready") => Response::of(self.state.readiness(), "ready"),
             ("GET" | "HEAD", "/metrics") => {
                 let state = self.state.clone();
-                let body = metrics::render(move |page| state.measure(page));
+                let body = metrics::render(move |page| state.write_metrics(page));
                 Response { status: "200 OK", header: String::new(), body }
             }
             (_, "/alive" | "/ready" | "/metrics") => wrong_method("GET, HEAD"),
@@ -117,7 +124,7 @@ impl Site {
     }
 
     async fn drain(&self, request: &Request) -> Response {
-        // Any web page can make a browser post to loopback.
+        // Any web page can make a browser send a POST to loopback. Browsers mark such requests with `Origin`.
         if request.is_from_browser {
             return Response::new("403 Forbidden", "a web page may not drain a server");
         }
@@ -134,7 +141,7 @@ impl Site {
     }
 }
 
-/// `None` if it is not HTTP, is too long, or breaks off.
+/// Reads the request line and headers. Returns `None` if they are not HTTP, are too long, or end early.
 async fn read_request(stream: &mut (impl AsyncRead + Unpin)) -> Option<Request> {
     let (mut head, mut stream) = (Vec::with_capacity(512), stream.take(HEAD_BYTES_MAX as u64));
     while stream.read_buf(&mut head).await.ok()? > 0 {

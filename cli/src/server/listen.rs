@@ -1,4 +1,5 @@
-//! Binding ports, and the rule that only a port with a secret may face the network.
+//! Binds the servers' ports. A port that no token or password protects may listen only on loopback, unless
+//! the operator gives `--insecure`.
 
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs};
@@ -6,14 +7,14 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use farleaf_common::net::host_of;
 use farleaf_common::{ErrorKind, Result, System};
 
-/// The standard library's 128 is too few for a crowd of clients that reconnect together.
+/// The standard library's backlog of 128 overflows when many clients reconnect at once after a restart.
 const BACKLOG: i32 = 4096;
 
 /// Whether a port may be bound to more than loopback.
 #[derive(Clone, Copy)]
-pub enum Reach {
+pub enum Exposure {
     Network,
-    /// Not until the operator does this.
+    /// Only loopback. The string tells the operator how to protect the port, so that it may face the network.
     LoopbackUntil(&'static str),
 }
 
@@ -24,8 +25,9 @@ pub struct Port {
 }
 
 impl Port {
-    /// Binds the first address of `host:port` that works. `flag` is where the text came from.
-    pub fn bind(flag: &str, text: &str, reach: Reach) -> Result<Self> {
+    /// Binds the first address that `text`, a `host:port`, resolves to and that works. `flag` names the
+    /// setting in errors.
+    pub fn bind(flag: &str, text: &str, exposure: Exposure) -> Result<Self> {
         let failed = |error: io::Error| match error.kind() {
             io::ErrorKind::InvalidInput => ErrorKind::InvalidInput.because(format_args!(
                 "{flag} takes HOST:PORT, such as 127.0.0.1:7470 or [::1]:7470, not {text:?}"
@@ -34,18 +36,18 @@ impl Port {
                 .because(format_args!("cannot listen on {text}: {error}; choose another {flag}")),
         };
         let addresses: Vec<_> = text.to_socket_addrs().map_err(failed)?.collect();
-        if let Reach::LoopbackUntil(remedy) = reach
+        if let Exposure::LoopbackUntil(how_to_secure) = exposure
             && !addresses.iter().all(|address| address.ip().to_canonical().is_loopback())
         {
             return Err(ErrorKind::InvalidInput.because(format_args!(
-                "{flag} {text} would be open to anybody on the network; {remedy}, or allow that with --insecure"
+                "{flag} {text} would be open to anybody on the network; {how_to_secure}, or allow that with --insecure"
             )));
         }
         Self::new(&addresses).map_err(failed)
     }
 
     /// Binds `port` of loopback, or a free one if another server on this host has it.
-    pub fn prefer(flag: &str, port: u16) -> Result<Self> {
+    pub fn bind_or_any(flag: &str, port: u16) -> Result<Self> {
         Self::new(&[port, 0].map(|port| (Ipv4Addr::LOCALHOST, port).into())).map_err(|error| {
             ErrorKind::Setup.because(format_args!("cannot listen on loopback: {error}; set {flag}"))
         })
@@ -58,13 +60,15 @@ impl Port {
         Ok(Self { address: listener.local_addr()?, listener })
     }
 
+    /// Registers the port with the runtime of `system`.
     pub fn into_listener(self, system: &System) -> Result<tokio::net::TcpListener> {
         let _inside = system.handle().enter();
         tokio::net::TcpListener::from_std(self.listener).map_err(|error| ErrorKind::Setup.because(error))
     }
 }
 
-/// The address that others are told to connect to, for a server that bound `listen` as `bound`.
+/// The address that the server gives to clients: `advertise`, or else the host in `listen`. If no port is
+/// named, it is that of `bound`, since `listen` may have asked for any free one.
 pub fn advertised(advertise: Option<&str>, listen: &str, bound: SocketAddr) -> Result<String> {
     let text = advertise.unwrap_or_else(|| host_of(listen));
     let is_bare_ipv6 = text.parse::<Ipv6Addr>().is_ok();

@@ -1,4 +1,4 @@
-//! `farleaf-memserver`.
+//! `farleaf-memserver`: its flags, how it starts, and its metrics.
 
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
@@ -12,7 +12,7 @@ use farleaf_layout::{Geometry, Pool};
 use farleaf_memserver::{Memserver, Options};
 use farleaf_text::{parse_duration, parse_size};
 
-use super::life::{Life, ServerFlags};
+use super::lifecycle::{Lifecycle, ServerFlags};
 use super::listen::{Port, advertised};
 use super::metrics::Kind::{Counter, Gauge};
 use super::metrics::Page;
@@ -80,7 +80,8 @@ impl MemoryFlags {
             memory_bytes: self.memory,
             clients_max: self.max_clients,
             ring_bytes: self.ring,
-            // A checkpoint rewrites every region that has changed, so its price grows with the memory.
+            // A checkpoint rewrites every region that has changed. So a larger server gets a larger log,
+            // which makes checkpoints rarer.
             wal_budget_bytes: self.wal_budget.unwrap_or((self.memory / 2).max(512 << 20)),
             checkpoint_age: self.checkpoint_age,
             snapshot_budget_bytes: self.snapshot_budget,
@@ -88,7 +89,7 @@ impl MemoryFlags {
         }
     }
 
-    /// The arguments that give `options`, but for their addresses.
+    /// The arguments that give a child process `options`, apart from the addresses.
     pub fn arguments(options: &Options) -> Vec<String> {
         let mut arguments = vec![
             format!("--memory={}", options.memory_bytes),
@@ -105,10 +106,12 @@ impl MemoryFlags {
 impl MemserverArgs {
     pub fn run(self) -> Outcome {
         let mut options = self.memory.options();
-        // What suits no size of node is refused now, and not only once the coordinator has answered.
+        // The node size comes from the coordinator, which may not be up yet. Options that are wrong for every
+        // node size can be refused at once.
         options.map(&Geometry::TINY).or_else(|_| options.map(&Geometry::STANDARD))?;
-        let life = Life::begin("memserver", DEFAULT_HTTP_PORT, &self.server, self.cluster.token.token()?)?;
-        let port = Port::bind("--listen", &self.listen, self.server.reach_with(&life.token))?;
+        let lifecycle =
+            Lifecycle::start("memserver", DEFAULT_HTTP_PORT, &self.server, self.cluster.token.token()?)?;
+        let port = Port::bind("--listen", &self.listen, self.server.exposure_with_token(&lifecycle.token))?;
         let address = advertised(self.advertise.as_deref(), &self.listen, port.address)?;
         (options.coordinator, options.advertise) = (self.cluster.coordinator, address.clone());
         let disk = self
@@ -130,10 +133,10 @@ impl MemserverArgs {
             let host = farleaf_fabric::host(&HostOptions { kind, regions, name, bind, verbs })?;
             Ok(slot.get_or_init(|| host).clone())
         };
-        let outcome = life.run(&address, async {
-            let server = Memserver::start(life.system.clone(), options, disk, open_host).await?;
+        let outcome = lifecycle.run(&address, async {
+            let server = Memserver::start(lifecycle.system.clone(), options, disk, open_host).await?;
             let acceptor = server.clone();
-            life.serve(port, move |channel| acceptor.accept(channel))?;
+            lifecycle.serve(port, move |channel| acceptor.accept(channel))?;
             Ok(Box::new(Running { server, host: opened.get().cloned() }) as Box<dyn Role>)
         });
         opened.get().inspect(|host| host.retire());
@@ -152,7 +155,7 @@ impl Role for Running {
         self.server.status().trouble.or_else(of_the_nic)
     }
 
-    fn measure(&self, page: &mut Page) -> std::fmt::Result {
+    fn write_metrics(&self, page: &mut Page) -> std::fmt::Result {
         let status = self.server.status();
         let pools = POOL_NAMES.into_iter().zip(status.pool_bytes);
         page.family(
@@ -177,7 +180,7 @@ impl Role for Running {
             (Counter, "verbs_executed", "Verbs carried out by the server's own CPU.", status.verbs_executed),
         ]
         .into_iter()
-        .try_for_each(|(kind, name, help, value)| page.figure(kind, name, help, value))
+        .try_for_each(|(kind, name, help, value)| page.metric(kind, name, help, value))
     }
 
     fn drain(&self) -> BoxFuture<Result<()>> {

@@ -1,5 +1,5 @@
-//! Prometheus text. Figures are read from their owners at each scrape, and every label's value is a
-//! `&'static str`, so the set of series is fixed.
+//! Writes metrics in Prometheus's text format. Nothing is stored here: each scrape reads the current values
+//! from the server. Every label value is a `&'static str`, so the number of series cannot grow with the data.
 
 use std::fmt;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use prometheus_client::registry::Registry;
 /// The response to one scrape. Names get the prefix `farleaf_`, and counters the suffix `_total`.
 pub struct Page<'a>(DescriptorEncoder<'a>);
 
-/// Whether a figure only ever grows.
+/// A counter only ever grows; a gauge may also fall.
 #[derive(Clone, Copy)]
 pub enum Kind {
     Counter,
@@ -38,7 +38,7 @@ impl Kind {
 
 impl Page<'_> {
     /// A metric with one series.
-    pub fn figure(&mut self, kind: Kind, name: &str, help: &str, value: u64) -> fmt::Result {
+    pub fn metric(&mut self, kind: Kind, name: &str, help: &str, value: u64) -> fmt::Result {
         kind.encode(self.0.encode_descriptor(name, help, None, kind.metric_type())?, value)
     }
 
@@ -64,14 +64,14 @@ impl Page<'_> {
             (each().map(|(name, of)| (name, of.count)), each().map(|(name, of)| (name, of.errors)));
         self.family(Kind::Counter, "operations", "Operations that have ended.", "operation", counts)?;
         self.family(Kind::Counter, "operation_errors", "Operations that failed.", "operation", errors)?;
-        self.figure(
+        self.metric(
             Kind::Counter,
             "fabric_round_trips",
             "Batches sent to memory servers.",
             metrics.cost.round_trips,
         )?;
-        self.figure(Kind::Counter, "fabric_verbs", "Verbs in those batches.", metrics.cost.verbs)?;
-        self.figure(Kind::Counter, "fabric_bytes", "Their payload, in both directions.", metrics.cost.bytes)?;
+        self.metric(Kind::Counter, "fabric_verbs", "Verbs in those batches.", metrics.cost.verbs)?;
+        self.metric(Kind::Counter, "fabric_bytes", "Their payload, in both directions.", metrics.cost.bytes)?;
 
         let help = "The latency of a sample of the operations.";
         let mut family = self.0.encode_descriptor("operation_seconds", help, None, MetricType::Histogram)?;
@@ -87,6 +87,8 @@ impl Page<'_> {
     }
 }
 
+/// Adapts a closure to the `Collector` trait, which is the only way to get an encoder from
+/// `prometheus_client`.
 struct Scrape<F>(F);
 
 impl<F> fmt::Debug for Scrape<F> {
@@ -101,7 +103,7 @@ impl<F: Fn(&mut Page) -> fmt::Result + Send + Sync + 'static> Collector for Scra
     }
 }
 
-/// The text of what `measure` writes.
+/// Calls `measure` to write the metrics, and returns the body of the response.
 pub fn render(measure: impl Fn(&mut Page) -> fmt::Result + Send + Sync + 'static) -> String {
     let (mut registry, mut text) = (Registry::with_prefix("farleaf"), String::new());
     registry.register_collector(Box::new(Scrape(measure)));

@@ -1,10 +1,13 @@
-//! The three server roles, and what they share: addresses, a life cycle and an HTTP port.
+//! The three servers, and what they share.
+//!
+//! `coordinator`, `memserver` and `compute` each turn their flags into a running server. `lifecycle` takes
+//! any of them from start to exit, `listen` binds its ports, and `http` serves its health checks and metrics.
 
 mod compute;
 mod coordinator;
 mod drain;
 mod http;
-mod life;
+mod lifecycle;
 mod listen;
 mod memserver;
 mod metrics;
@@ -15,6 +18,6 @@ mod state;
 pub use compute::ComputeArgs;
 pub use coordinator::{CoordinatorArgs, SettingsFlags};
 pub use drain::DrainArgs;
-pub use life::READY_LINE_START;
+pub use lifecycle::READY_LINE_START;
 pub use memserver::{MemoryFlags, MemserverArgs};
 pub use process::Stop;

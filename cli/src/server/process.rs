@@ -1,4 +1,4 @@
-//! What a server asks of the operating system: signals, limits and a sure end.
+//! Sets up a server's process: signal handlers, resource limits, and exiting after a panic.
 
 use std::io::Read;
 use std::sync::Arc;
@@ -20,14 +20,15 @@ pub struct Stop {
 }
 
 impl Stop {
-    /// Takes over SIGTERM, SIGINT and SIGXFSZ.
+    /// Installs handlers for SIGTERM and SIGINT, which request a stop, and for SIGXFSZ.
     pub fn on_signals(system: &Arc<System>) -> Result<Self> {
         let (stop, _inside) = (watch::Sender::new(false), system.handle().enter());
         let catch = |kind| {
             signal(kind)
                 .map_err(|error| ErrorKind::Setup.because(format_args!("cannot handle signals: {error}")))
         };
-        // A file that reaches `ulimit -f` is then a full disk, and not a silent death. The handler stays for good.
+        // By default SIGXFSZ kills a process whose file reaches `ulimit -f`. With a handler the write fails
+        // instead, and is treated like a full disk. Dropping the stream does not remove the handler.
         drop(catch(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
         for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
             let (mut signals, stop) = (catch(kind)?, stop.clone());
@@ -39,7 +40,8 @@ impl Stop {
         Ok(Self { asked: stop, _system: system.clone() })
     }
 
-    /// Stops, too, when standard input ends. A supervisor holds the other end, which closes however it dies.
+    /// Also requests a stop when standard input ends. A supervisor holds the other end of that pipe, so the
+    /// server stops even if the supervisor is killed.
     pub fn with_supervisor(&self) {
         let stop = self.asked.clone();
         std::thread::spawn(move || {
@@ -50,13 +52,14 @@ impl Stop {
         });
     }
 
-    /// Waits until it has.
+    /// Waits until a stop has been requested.
     pub async fn asked(&self) {
         let _ = self.asked.subscribe().wait_for(|&asked| asked).await;
     }
 }
 
-/// Each client takes a few sockets, and `verbs` pins memory. The soft limits on both are often low.
+/// Raises the soft limits on open files and on locked memory to the hard ones. Each client needs a few
+/// sockets, and `verbs` pins memory.
 pub fn raise_limits() {
     for resource in [Resource::Nofile, Resource::Memlock] {
         let limit = getrlimit(resource);
@@ -66,7 +69,8 @@ pub fn raise_limits() {
     }
 }
 
-/// A server that has lost one task would look alive and do nothing. A crash is what the others recover from.
+/// Makes a panic on any thread end the process. A server that had lost one task would look alive while it did
+/// nothing, whereas the cluster knows how to recover from a crash.
 pub fn exit_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {

@@ -1,4 +1,5 @@
-//! The threads that serve Redis clients. They are apart from the one that sends heartbeats.
+//! The threads that serve Redis clients. They have their own runtime, so that busy connections cannot delay
+//! the heartbeats that keep this process's leases alive.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -12,7 +13,7 @@ use tokio::sync::{Notify, watch};
 pub struct Redis {
     pub server: Server,
     stop: Arc<Notify>,
-    /// The serving thread holds the receiver.
+    /// The serving thread holds the only receiver, so this channel closes when that thread ends.
     running: watch::Sender<()>,
 }
 
@@ -20,7 +21,8 @@ impl Redis {
     pub fn start(server: Server, listener: TcpListener, threads: NonZeroUsize) -> Result<Self> {
         let failed =
             |error| ErrorKind::Setup.because(format_args!("cannot start the Redis threads: {error}"));
-        // One thread needs no work stealing, and wakes nobody.
+        // With one thread, the single-threaded runtime avoids the cost of work stealing and of waking other
+        // threads.
         let runtime = match threads.get() {
             1 => Builder::new_current_thread().enable_all().build(),
             threads => {

@@ -1,4 +1,5 @@
-//! Where a server is in its life, and what each role must be able to do.
+//! The state that a server's lifecycle shares with its HTTP port, and the trait that each of the three
+//! servers implements for them.
 
 use std::sync::OnceLock;
 
@@ -10,15 +11,15 @@ use super::metrics::Page;
 
 /// A server that has started.
 pub trait Role: Send + Sync {
-    /// Why it should get no work now, if it should not.
+    /// A problem that makes `/ready` fail, such as a failing disk, or `None` if the server is healthy.
     fn trouble(&self) -> Option<Error> {
         None
     }
 
     /// Writes its own metrics.
-    fn measure(&self, page: &mut Page) -> std::fmt::Result;
+    fn write_metrics(&self, page: &mut Page) -> std::fmt::Result;
 
-    /// Ends if it can no longer serve. Its drain then gives the reason.
+    /// Completes if the server can no longer serve. [`Self::drain`] then returns the reason.
     fn failed(&self) -> BoxFuture<()> {
         Box::pin(std::future::pending())
     }
@@ -40,7 +41,7 @@ pub struct State {
     pub name: &'static str,
     pub role: OnceLock<Box<dyn Role>>,
     pub phase: watch::Sender<Phase>,
-    pub drain_wanted: Notify,
+    pub drain_requested: Notify,
 }
 
 impl State {
@@ -49,10 +50,11 @@ impl State {
             name,
             role: OnceLock::new(),
             phase: watch::Sender::new(Phase::Starting),
-            drain_wanted: Notify::new(),
+            drain_requested: Notify::new(),
         }
     }
 
+    /// The answer to `/ready`: `Ok`, or the reason why the server should get no work.
     pub fn readiness(&self) -> Result<()> {
         let phase = self.phase.borrow().clone();
         Err(ErrorKind::Unavailable.because(match phase {
@@ -63,7 +65,7 @@ impl State {
         }))
     }
 
-    pub fn measure(&self, page: &mut Page) -> std::fmt::Result {
+    pub fn write_metrics(&self, page: &mut Page) -> std::fmt::Result {
         page.family(
             Gauge,
             "role",
@@ -78,7 +80,7 @@ impl State {
             "version",
             [(env!("CARGO_PKG_VERSION"), 1)],
         )?;
-        page.figure(Gauge, "ready", "Whether /ready succeeds.", self.readiness().is_ok().into())?;
+        page.metric(Gauge, "ready", "Whether /ready succeeds.", self.readiness().is_ok().into())?;
         let events = Mark::ALL.iter().map(|mark| (mark.name(), mark.count()));
         page.family(
             Counter,
@@ -87,17 +89,17 @@ impl State {
             "event",
             events,
         )?;
-        self.role.get().map_or(Ok(()), |role| role.measure(page))
+        self.role.get().map_or(Ok(()), |role| role.write_metrics(page))
     }
 
-    /// Has the server drain, and waits until it has.
+    /// Asks the server to drain, and waits until it has. It fails if the server is still starting.
     pub async fn drain(&self) -> Result<()> {
         let mut phases = self.phase.subscribe();
         loop {
             let phase = phases.borrow_and_update().clone();
             match phase {
                 Phase::Starting => return self.readiness(),
-                Phase::Serving => self.drain_wanted.notify_one(),
+                Phase::Serving => self.drain_requested.notify_one(),
                 Phase::Draining => {}
                 Phase::Drained(outcome) => return outcome,
             }

@@ -1,8 +1,8 @@
-//! The life of every server: it starts, serves, drains and exits.
+//! The lifecycle of every server: it starts, serves, drains and exits.
 //!
-//! The HTTP port opens first, so that a server which is recovering, or waiting for the others, is seen to
-//! be alive and not ready. A drain request ends the serving, but only a signal ends the process: whatever
-//! restarts servers would otherwise undo the drain.
+//! The HTTP port opens first. So a server that is still recovering, or waiting for other servers, answers
+//! that it is alive but not ready. A request to `/drain` stops the serving, but the process exits only on a
+//! signal. If it exited by itself, a service manager could restart it and undo the drain.
 
 use std::io::Write;
 use std::net::SocketAddr;
@@ -15,12 +15,12 @@ use serde::Serialize;
 use tracing::level_filters::LevelFilter;
 
 use super::http;
-use super::listen::{Port, Reach};
+use super::listen::{Exposure, Port};
 use super::process::{self, Stop};
 use super::state::{Phase, Role, State};
 use crate::flags::LogFlags;
 
-/// How the one line begins that a server prints, once it has started.
+/// A server prints one line of JSON to standard output once it serves. The line begins with this.
 pub const READY_LINE_START: &str = r#"{"started":"#;
 
 #[derive(Serialize)]
@@ -48,19 +48,20 @@ pub struct ServerFlags {
 }
 
 impl ServerFlags {
-    /// How far a port may reach, given whether it has a secret and how it would get one.
-    pub fn reach(&self, has_secret: bool, remedy: &'static str) -> Reach {
-        if has_secret || self.insecure { Reach::Network } else { Reach::LoopbackUntil(remedy) }
+    /// Where a port may listen. Without a secret or `--insecure` that is only loopback, and `how_to_secure`
+    /// goes into the error.
+    pub fn exposure(&self, has_secret: bool, how_to_secure: &'static str) -> Exposure {
+        if has_secret || self.insecure { Exposure::Network } else { Exposure::LoopbackUntil(how_to_secure) }
     }
 
-    /// How far a port may reach that the cluster token guards.
-    pub fn reach_with(&self, token: &Token) -> Reach {
-        self.reach(!token.is_empty(), "set a token with FARLEAF_TOKEN or --token-file")
+    /// The same, for a port that the cluster token protects.
+    pub fn exposure_with_token(&self, token: &Token) -> Exposure {
+        self.exposure(!token.is_empty(), "set a token with FARLEAF_TOKEN or --token-file")
     }
 }
 
-/// A server process.
-pub struct Life {
+/// What every server process has, whatever its role: a runtime, signal handlers and the HTTP port.
+pub struct Lifecycle {
     pub system: Arc<System>,
     pub token: Token,
     state: Arc<State>,
@@ -68,9 +69,9 @@ pub struct Life {
     stop: Stop,
 }
 
-impl Life {
+impl Lifecycle {
     /// Sets the process up, and opens its HTTP port.
-    pub fn begin(name: &'static str, default_http: u16, flags: &ServerFlags, token: Token) -> Result<Self> {
+    pub fn start(name: &'static str, default_http: u16, flags: &ServerFlags, token: Token) -> Result<Self> {
         flags.log.start(LevelFilter::INFO);
         process::exit_on_panic();
         process::raise_limits();
@@ -80,16 +81,16 @@ impl Life {
             stop.with_supervisor();
         }
         let port = match &flags.http {
-            Some(address) => Port::bind("--http", address, flags.reach_with(&token))?,
-            None => Port::prefer("--http", default_http)?,
+            Some(address) => Port::bind("--http", address, flags.exposure_with_token(&token))?,
+            None => Port::bind_or_any("--http", default_http)?,
         };
         let (state, http) = (Arc::new(State::new(name)), port.address);
-        let site = http::Site::new(state.clone(), token.clone(), system.random());
-        system.spawn_boxed(Box::pin(site.serve(port.into_listener(&system)?)));
+        let server = http::HttpServer::new(state.clone(), token.clone(), system.random());
+        system.spawn_boxed(Box::pin(server.serve(port.into_listener(&system)?)));
         Ok(Self { system, token, state, http, stop })
     }
 
-    /// Hands `serve` the connections to `port` that prove the token.
+    /// Accepts connections on `port`, and passes to `serve` those whose peer proves that it has the token.
     pub fn serve(&self, port: Port, serve: impl Fn(Channel) + Send + Sync + 'static) -> Result<()> {
         self.system.spawn_boxed(Box::pin(net::accept(
             port.into_listener(&self.system)?,
@@ -99,7 +100,8 @@ impl Life {
         Ok(())
     }
 
-    /// Runs the role that `starting` gives until the process is told to stop.
+    /// Waits for `starting` to give a running server, serves until a signal, a drain request or a failure,
+    /// and then drains it.
     pub fn run(&self, address: &str, starting: impl Future<Output = Result<Box<dyn Role>>>) -> Result<()> {
         let (state, http) = (&self.state, self.http);
         tracing::info!(address, %http, version = env!("CARGO_PKG_VERSION"), "the {} is starting", state.name);
@@ -110,10 +112,10 @@ impl Life {
             };
             let role = state.role.get_or_init(|| role);
             state.phase.send_replace(Phase::Serving);
-            announce(&ReadyLine { started: state.name, address, http: http.to_string() });
+            print_ready_line(&ReadyLine { started: state.name, address, http: http.to_string() });
 
-            let lingers = tokio::select! {
-                () = state.drain_wanted.notified() => true,
+            let stays_up_after_drain = tokio::select! {
+                () = state.drain_requested.notified() => true,
                 () = self.stop.asked() => false,
                 () = role.failed() => false,
             };
@@ -121,7 +123,7 @@ impl Life {
             tracing::info!("draining");
             let outcome = role.drain().await.inspect(|()| tracing::info!("drained"));
             state.phase.send_replace(Phase::Drained(outcome.clone()));
-            if lingers {
+            if stays_up_after_drain {
                 self.stop.asked().await;
             }
             outcome
@@ -129,8 +131,8 @@ impl Life {
     }
 }
 
-/// A server serves whether or not anybody reads this.
-fn announce(line: &ReadyLine) {
+/// A failure to print is ignored: a server must work even if its standard output is closed.
+fn print_ready_line(line: &ReadyLine) {
     if let Ok(line) = serde_json::to_string(line) {
         let _ = std::io::stdout().write_all((line + "\n").as_bytes());
     }

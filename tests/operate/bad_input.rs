@@ -1,4 +1,4 @@
-//! Garbage, half a frame or silence on a port neither stops a server nor grows its memory.
+//! Garbage, partial requests and idle connections must neither stop a server nor make its memory grow.
 
 use std::io::Write;
 use std::net::TcpStream;
@@ -12,9 +12,9 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::support::{assert_filled, connect, fill, get, setup};
 
-/// More than any port keeps waiting.
-const CROWD: usize = 600;
-const OPENINGS: [&[u8]; 5] = [
+/// More unauthenticated connections than any port keeps open at once.
+const IDLE_CONNECTIONS: usize = 600;
+const PARTIAL_REQUESTS: [&[u8]; 5] = [
     b"",
     b"FARLEAF\n\x01\0half a nonce",
     b"GET /metrics HTTP/1.1\r\nX: ",
@@ -22,8 +22,8 @@ const OPENINGS: [&[u8]; 5] = [
     b"\xff\xff\xff\xff",
 ];
 
-/// Memory of its own, in KiB, and open files.
-fn footprint(pid: u32) -> (u64, usize) {
+/// The anonymous resident memory of a process in KiB, and its number of open files.
+fn resources_used(pid: u32) -> (u64, usize) {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
     (
@@ -40,20 +40,26 @@ fn send(port: &str, bytes: &[u8]) -> TcpStream {
     stream
 }
 
-/// A real client must get through while the crowd is still there.
-fn pester(cluster: &Spawned, ports: &[String], garbage: &[u8]) {
+/// Sends garbage to each port, and then fills it with idle connections. A real client must be served while
+/// those are open.
+fn send_bad_input(cluster: &Spawned, ports: &[String], garbage: &[u8]) {
     for port in ports {
-        for opening in OPENINGS.repeat(4) {
-            send(port, &[opening, garbage].concat());
+        for partial in PARTIAL_REQUESTS.repeat(4) {
+            send(port, &[partial, garbage].concat());
         }
-        let _crowd: Vec<_> = OPENINGS.iter().cycle().take(CROWD).map(|opening| send(port, opening)).collect();
+        let _idle: Vec<_> = PARTIAL_REQUESTS
+            .iter()
+            .cycle()
+            .take(IDLE_CONNECTIONS)
+            .map(|partial| send(port, partial))
+            .collect();
         assert_eq!(connect(cluster.options()).get("key-007").unwrap(), Some(vec![7; 100]));
         cluster.roles().into_iter().for_each(|role| assert_eq!(get(&cluster.http(role), "/ready").0, 200));
     }
 }
 
 #[test]
-fn no_port_minds_garbage_half_a_frame_or_silence() {
+fn every_port_survives_garbage_partial_requests_and_idle_connections() {
     let files = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     let data = Reservation::new(0).unwrap();
@@ -66,20 +72,20 @@ fn no_port_minds_garbage_half_a_frame_or_silence() {
     let (mut random, mut garbage) = (fastrand::Rng::with_seed(1), vec![0; 1 << 20]);
     random.fill(&mut garbage);
 
-    let at_rest: Vec<_> = pids.iter().map(|&pid| footprint(pid)).collect();
-    pester(&cluster, &ports, &garbage);
-    let warm: Vec<_> = pids.iter().map(|&pid| footprint(pid)).collect();
-    (0..2).for_each(|_| pester(&cluster, &ports, &garbage));
+    let at_rest: Vec<_> = pids.iter().map(|&pid| resources_used(pid)).collect();
+    send_bad_input(&cluster, &ports, &garbage);
+    let warm: Vec<_> = pids.iter().map(|&pid| resources_used(pid)).collect();
+    (0..2).for_each(|_| send_bad_input(&cluster, &ports, &garbage));
     for ((&pid, (_, files)), (kib, _)) in pids.iter().zip(at_rest).zip(warm) {
-        eventually("the strangers' sockets to close", || (footprint(pid).1 <= files + 2).then_some(()));
+        eventually("the abandoned sockets to close", || (resources_used(pid).1 <= files + 2).then_some(()));
         // Each port has been sent 40 MiB since.
-        assert!(footprint(pid).0 < kib + (16 << 10), "{kib} KiB grew to {}", footprint(pid).0);
+        assert!(resources_used(pid).0 < kib + (16 << 10), "{kib} KiB grew to {}", resources_used(pid).0);
     }
     assert_filled(&connect(cluster.options()));
 }
 
 #[test]
-fn nonsense_from_a_peer_with_the_token_ends_only_its_own_connection() {
+fn a_malformed_frame_from_a_peer_with_the_token_ends_only_its_own_connection() {
     let cluster = setup().servers(1).start();
     fill(&connect(cluster.options()));
     let system = System::start(Token::default()).unwrap();
