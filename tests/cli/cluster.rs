@@ -65,10 +65,14 @@ fn an_unreachable_server_is_named_with_the_fix() {
     let mut cluster = cluster();
     for (role, name) in [(Role::Memserver(0), "memory server 0"), (Role::Coordinator, "the coordinator")] {
         cluster.kill(role);
-        for line in ["get pear", "put pear green", "scan", "export", "check"] {
-            let parts = ["cannot reach", name, &cluster.address(role), "running"];
-            farleaf(&cluster, line).args(["--timeout", "1s"]).fails(3, &parts);
-        }
+        let parts = ["cannot reach", name, &cluster.address(role), "running"];
+        // Each waits for its timeout, so they run at once.
+        std::thread::scope(|scope| {
+            for line in ["get pear", "put pear green", "scan", "export", "check"] {
+                let mut command = farleaf(&cluster, line);
+                scope.spawn(move || command.args(["--timeout", "2s"]).fails(3, &parts));
+            }
+        });
     }
     farleaf(&cluster, "status").fails(3, &["cannot reach the coordinator"]);
 }

@@ -3,7 +3,7 @@
 use std::process::Command;
 use std::time::Duration;
 
-use farleaf::{Durability, Meter, Operation};
+use farleaf::{Durability, ErrorKind, Meter, Operation};
 use farleaf_testkit::{Role, Spawned, eventually};
 
 use crate::support::{assert_filled, assert_refused, connect, fill, get, request, setup};
@@ -164,7 +164,7 @@ fn a_client_counts_the_operations_of_all_its_threads() {
     std::thread::scope(|scope| (0..4).for_each(|_| _ = scope.spawn(|| assert_filled(&client))));
     assert_eq!(client.get_many(&["key-001", "key-002", "absent"]).unwrap().len(), 3);
     client.delete("key-000").unwrap();
-    client.put([0; 2000], "too long a key").unwrap_err();
+    assert_eq!(client.put([0; 2000], "too long a key").unwrap_err().kind(), ErrorKind::InvalidInput);
     assert_eq!(client.prefix("key").count(), 499);
     client.transaction().commit().unwrap();
 

@@ -68,7 +68,9 @@ fn files_are_private_and_secrets_show_nowhere() {
     for role in cluster.roles() {
         let metrics = get(&cluster.http(role), "/metrics").1;
         let arguments = fs::read_to_string(format!("/proc/{}/cmdline", cluster.process(role).pid())).unwrap();
-        cluster.process(role).control_pages().iter().for_each(|page| assert_private(page));
+        let pages = cluster.process(role).control_pages();
+        assert!(role != Role::Memserver(0) || !pages.is_empty(), "the memory server has no control page");
+        pages.iter().for_each(|page| assert_private(page));
         assert!(cluster.process(role).terminate().success());
         let shown = [metrics, arguments, cluster.process(role).log()];
         assert!(shown.iter().all(|text| !text.is_empty() && !text.contains(TOKEN)), "{shown:?}");

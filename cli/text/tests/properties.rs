@@ -28,12 +28,20 @@ fn faults_are_named() {
 #[test]
 fn fuzz_garbage_is_read_or_refused_on_one_of_its_lines() {
     let mut rng = fastrand::Rng::with_seed(1);
+    let (mut read, mut refused) = (0, 0);
     for _ in 0..3000 {
         let file: Vec<u8> = (0..16).map(|_| *rng.choice(b"au0=: \\\\#\n\xc3\xa9").unwrap()).collect();
         let lines = 1..=file.split(|&byte| byte == b'\n').count() as u64;
         match read_properties(&file[..]) {
-            Ok(properties) => assert!(properties.iter().all(|found| lines.contains(&found.line))),
-            Err(error) => assert!(lines.contains(&error.line)),
+            Ok(properties) => {
+                assert!(properties.iter().all(|found| lines.contains(&found.line)));
+                read += properties.len();
+            }
+            Err(error) => {
+                assert!(lines.contains(&error.line));
+                refused += 1;
+            }
         }
     }
+    assert!(read > 100 && refused > 100, "{read} properties read, {refused} files refused");
 }

@@ -172,7 +172,10 @@ fn the_target_is_kept_while_an_operation_hangs() {
 #[test]
 fn a_run_needs_an_end() {
     let run_phase = run_on(&loaded(), "c", &["operationcount=0", "maxexecutiontime=1", "target=50"], 2);
-    assert!(run_phase.count() <= 50 && run_phase.elapsed >= Duration::from_millis(980), "{run_phase}");
+    assert!(
+        (1..=50).contains(&run_phase.count()) && run_phase.elapsed >= Duration::from_millis(980),
+        "{run_phase}"
+    );
 
     let endless = Workload::open("c", &["operationcount=0"]).unwrap();
     let message = |options| run(&Map::default(), &endless, &options).unwrap_err().to_string();

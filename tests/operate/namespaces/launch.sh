@@ -49,7 +49,10 @@ FARLEAF_TOKEN=guess refused 3 'the cluster token is wrong' client get key
 
 launch stop hosts "${options[@]}"
 refused 1 stopped launch status hosts "${options[@]}"
-for host in one two three; do [[ -z $(ip netns exec "$host" ss -Hltn) ]]; done
+for host in one two three; do
+  listening=$(ip netns exec "$host" ss -Hltn)
+  [[ -z $listening ]]
+done
 launch start hosts "${options[@]}"
 [[ $(client get key --token-file token) == value ]]
 client check --token-file token
