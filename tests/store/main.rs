@@ -1,6 +1,7 @@
 //! Tests of the library's keys, buckets, transactions and snapshots, against whole clusters that run inside the
 //! test process.
 
+mod blocking;
 mod buckets;
 mod concurrency;
 mod costs;

@@ -1,13 +1,12 @@
 //! The driver, against stores that are correct, slow, failing, or that return wrong data.
 
-mod support;
-
 use std::time::Duration;
 
 use farleaf_ycsb::Operation::{Insert, Read, ReadModifyWrite, Scan, Update};
 use farleaf_ycsb::{Options, PhaseReport, Phases, Report, Workload, run};
 use serde_json::json;
-use support::{Defect, Map};
+
+use crate::support::{Defect, Map};
 
 fn options(phases: Phases, threads: usize, depth: usize) -> Options {
     Options { phases, threads: Some(threads), depth, seed: Some(1), progress: false, ..Options::default() }
