@@ -80,10 +80,11 @@ fn an_unreachable_server_is_named_with_the_fix() {
 #[test]
 fn doctor_reads_from_each_server_and_fails_without_one() {
     let mut cluster = Spawned::setup(BINARY).token("open sesame").start();
-    for line in ["doctor", "doctor --fabric tcp"] {
+    for (line, fabric) in [("doctor", "shm"), ("doctor --fabric tcp", "tcp")] {
         let report = farleaf(&cluster, line).text();
         assert_has(&report, &["RDMA", "locked memory", "shared memory", "ok    coordinator"]);
-        assert_eq!(report.matches("a READ takes").count(), 2, "{report}");
+        let reads = report.lines().filter(|line| line.contains("a READ takes"));
+        assert_eq!(reads.filter(|line| line.ends_with(&format!(" on {fabric}"))).count(), 2, "{report}");
     }
     let failing =
         |command: &mut std::process::Command| String::from_utf8(command.ends_with(1).stdout).unwrap();

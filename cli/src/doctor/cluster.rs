@@ -43,7 +43,9 @@ fn examine_server(client: Option<&Client>, id: u16, server: &ServerStatus) -> Re
         return Err(trouble);
     }
     let read = match client {
-        Some(client) => format!("a READ takes {}", format_duration(median_ping(client, id)?)),
+        Some(client) => {
+            format!("a READ takes {} on {}", format_duration(median_ping(client, id)?), client.fabric())
+        }
         None => "no READ was tried".to_owned(),
     };
     let [used, capacity] = [figures.used_bytes(), figures.capacity_bytes].map(format_size);
