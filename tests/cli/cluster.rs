@@ -3,7 +3,8 @@
 use farleaf::{Attributes, Client, Durability, Item};
 use farleaf_testkit::{Role, Spawned};
 
-use crate::run::{BINARY, Run, assert_has, cluster, farleaf};
+use crate::run::{Run, assert_has, cluster, farleaf};
+use crate::support::FARLEAF;
 
 #[test]
 fn status_counts_memory_and_goes_on_without_a_server() {
@@ -49,7 +50,7 @@ fn check_and_vacuum_cover_all_buckets() {
 
 #[test]
 fn what_a_command_wrote_or_flushed_survives_a_crash() {
-    let setup = Spawned::setup(BINARY).durability(Durability::Buffered);
+    let setup = Spawned::setup(FARLEAF).durability(Durability::Buffered);
     let mut cluster = setup.coordinator_flag("--flush-interval", "60s").start();
     farleaf(&cluster, "put pear green").text();
     cluster.restart_all();
@@ -79,7 +80,7 @@ fn an_unreachable_server_is_named_with_the_fix() {
 
 #[test]
 fn doctor_reads_from_each_server_and_fails_without_one() {
-    let mut cluster = Spawned::setup(BINARY).token("open sesame").start();
+    let mut cluster = Spawned::setup(FARLEAF).token("open sesame").start();
     for (line, fabric) in [("doctor", "shm"), ("doctor --fabric tcp", "tcp")] {
         let report = farleaf(&cluster, line).text();
         assert_has(&report, &["RDMA", "locked memory", "shared memory", "ok    coordinator"]);
@@ -102,7 +103,7 @@ fn doctor_reads_from_each_server_and_fails_without_one() {
 #[cfg(feature = "verbs")]
 #[ignore = "needs an RDMA device"]
 fn doctor_describes_the_device_for_verbs() {
-    let setup = Spawned::setup(BINARY).servers(1).on(farleaf::FabricKind::Verbs);
+    let setup = Spawned::setup(FARLEAF).servers(1).on(farleaf::FabricKind::Verbs);
     let cluster = setup.memserver_flag("--max-clients", 4).start();
     let report = farleaf(&cluster, "doctor").text();
     assert_has(&report, &["active, MTU", ", atomics, GIDs", "verbs uses", "a READ takes"]);

@@ -5,10 +5,11 @@ use std::process::Command;
 
 use farleaf_testkit::{Child, Spawned};
 
-use crate::run::{BINARY, Run, assert_has};
+use crate::run::{Run, assert_has};
+use crate::support::FARLEAF;
 
 fn demo(temporary: &Path, flags: &str) -> Command {
-    let mut command = Spawned::bare_command(BINARY);
+    let mut command = Spawned::bare_command(FARLEAF);
     command.arg("demo").args(flags.split_whitespace()).env("TMPDIR", temporary);
     command
 }

@@ -8,7 +8,8 @@ use std::process::Stdio;
 use farleaf::{Attributes, Client, Durability, Item};
 use farleaf_testkit::Spawned;
 
-use crate::run::{BINARY, Run, assert_has, cluster, farleaf};
+use crate::run::{Run, assert_has, cluster, farleaf};
+use crate::support::FARLEAF;
 
 #[test]
 fn any_bytes_survive_an_export_and_an_import() {
@@ -160,7 +161,7 @@ fn a_bad_line_is_named_and_those_before_it_are_imported() {
 
 #[test]
 fn a_full_cluster_ends_an_import_with_how_far_it_got() {
-    let cluster = Spawned::setup(BINARY)
+    let cluster = Spawned::setup(FARLEAF)
         .servers(1)
         .durability(Durability::None)
         .memserver_flag("--memory", "16MiB")

@@ -6,10 +6,10 @@ use std::process::{Command, Output};
 use farleaf::Durability;
 use farleaf_testkit::Spawned;
 
-pub const BINARY: &str = env!("CARGO_BIN_EXE_farleaf");
+use crate::support::FARLEAF;
 
 pub fn cluster() -> Spawned {
-    Spawned::setup(BINARY).durability(Durability::Buffered).start()
+    Spawned::setup(FARLEAF).durability(Durability::Buffered).start()
 }
 
 /// A client command, whose first arguments are the words of `line`.

@@ -25,10 +25,7 @@ fn run(script: &str) {
         "--mount-proc",
         "bash",
     ]);
-    command
-        .arg(root.join("tests/operate/namespaces").join(script))
-        .current_dir(folder.path())
-        .env("PATH", path);
+    command.arg(root.join("tests/cli/namespaces").join(script)).current_dir(folder.path()).env("PATH", path);
     assert!(Child::spawn(&mut command, &folder.path().join("log")).wait().success());
 }
 
