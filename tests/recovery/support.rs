@@ -28,10 +28,7 @@ pub fn key(index: usize) -> Vec<u8> {
 
 /// Bytes that follow from `seed`, in a way that no release of a dependency can change.
 pub fn bytes(seed: usize, len: usize) -> Vec<u8> {
-    let words = (0..len.div_ceil(8) as u64).map(|word| ((seed as u64) << 32 | word).to_le_bytes());
-    let mut bytes = words.collect::<Vec<_>>().into_flattened();
-    bytes.truncate(len);
-    bytes
+    farleaf_testkit::numbered_words((seed as u64) << 32, len)
 }
 
 pub fn store(bucket: &Bucket, model: &Model) {

@@ -30,10 +30,7 @@ pub fn random_key(number: u64) -> Vec<u8> {
 
 /// Bytes that differ at every offset and for every seed.
 pub fn pattern(seed: u64, len: usize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(len + 8);
-    (0..len.div_ceil(8) as u64).for_each(|word| bytes.extend_from_slice(&(mix(seed) ^ word).to_le_bytes()));
-    bytes.truncate(len);
-    bytes
+    farleaf_testkit::numbered_words(mix(seed), len)
 }
 
 /// Stores 100 bytes under each key, in about their order.

@@ -7,9 +7,11 @@ mod local;
 mod process;
 mod spawned;
 mod spawned_child;
+mod test_data;
 
 pub use example::example;
 pub use local::{Local, Setup};
 pub use process::Process;
 pub use spawned::{Role, Spawned, SpawnedSetup};
 pub use spawned_child::{Child, eventually};
+pub use test_data::numbered_words;
