@@ -255,7 +255,8 @@ impl View {
         if let Mode::SingleKey { observed: Some(observed), .. } = &self.mode {
             return expect_applied(self.keys.set_deadline(key, observed, expires_ms).await?);
         }
-        let Some(mut item) = self.read(key).await? else { return Ok(()) };
+        // A key that this transaction wrote may have expired since the command read it. The command must run again.
+        let Some(mut item) = self.read(key).await? else { return expect_applied(false) };
         item.attributes.expires_ms = expires_ms;
         self.write(key, item.as_ref()).await
     }
