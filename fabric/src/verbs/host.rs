@@ -171,7 +171,14 @@ impl Host for VerbsHost {
         let endpoint = queue_pair.endpoint(&local)?;
         let refusal = queue_pair.connect(&local, &self.options, [&endpoint, &client], REMOTE_ACCESS).err();
         match &refusal {
-            None => self.state.lock().latest = local.clone(),
+            None => {
+                // A client on the same link can connect through the link-local address after the port has lost its
+                // routable one. That must not hide the loss from `trouble`, since other clients cannot.
+                let latest = &mut self.state.lock().latest;
+                if route::routable(&local.gid).is_some() || route::routable(&latest.gid).is_none() {
+                    *latest = local.clone();
+                }
+            }
             Some(_) if client.details => {}
             Some(refusal) => {
                 let text =
