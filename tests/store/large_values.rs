@@ -48,6 +48,8 @@ fn the_largest_value_spans_servers(fabric: FabricKind) {
 fn one_byte_over_the_limit_is_refused_before_anything_is_allocated(fabric: FabricKind) {
     let cluster = Setup::new(1, Durability::None).on(fabric).start();
     let (client, value) = (cluster.connect(), vec![0; (512 << 20) + 1]);
+    // A thread's first operation allocates its counters, in a table whose size depends on how many threads there are.
+    farleaf::nonblocking::block_on(client.get("key")).unwrap();
     let allocated = allocation_counter::measure(|| {
         assert_eq!(
             farleaf::nonblocking::block_on(client.put("key", &value)).unwrap_err().kind(),
