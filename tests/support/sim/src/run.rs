@@ -22,6 +22,7 @@ use crate::{CallKind, ClientPlan, FaultRates, Plan, fabric, network};
 
 /// The executor turns allowed for each call, before a run counts as a livelock. Correct runs need far fewer.
 const TURNS_PER_OPERATION_MAX: u64 = 10_000;
+const CLIENTS_ON_HOT_KEYS_MAX: usize = 16;
 
 /// What came of a run.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -176,9 +177,12 @@ async fn client(
     let driver = ClientDriver::new(&workload, process, client, wall_clock);
     driver.work(plan.workers).await;
     wait_for(|| have_faults_stopped.get()).await;
-    let key_id = workload.keys.pick();
+    // All clients get here at once. Hundreds of overlapping calls on the few hot keys would be too many to check.
+    let is_large_cluster = workload.cluster.plan.clients.len() > CLIENTS_ON_HOT_KEYS_MAX;
+    let pick_key = || if is_large_cluster { workload.keys.pick_in(0) } else { workload.keys.pick() };
+    let key_id = pick_key();
     retry_until_success(&workload, "put", async || driver.put(key_id).await).await;
-    retry_until_success(&workload, "get", async || driver.get(workload.keys.pick()).await).await;
+    retry_until_success(&workload, "get", async || driver.get(pick_key()).await).await;
     retry_until_success(&workload, "transfer", async || driver.transfer().await).await;
     let _ = driver.client.close().await;
     has_finished.set(true);
