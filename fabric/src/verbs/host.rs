@@ -66,7 +66,7 @@ struct State {
 struct Binding {
     /// One for each region, once it is pinned.
     registrations: Vec<Option<Registration>>,
-    quarantine: Arc<Quarantine>,
+    quarantine: Arc<Quarantine<QueuePair>>,
     /// A queue pair must have a completion queue, though the server never posts.
     completions: Arc<CompletionQueue>,
 }
@@ -76,7 +76,7 @@ impl Binding {
         device.limits().check_regions(&device.name, regions)?;
         Ok(Self {
             registrations: std::iter::repeat_with(|| None).take(regions).collect(),
-            quarantine: Arc::new(Quarantine::new(device)),
+            quarantine: Arc::new(Quarantine::new(device.attributes.max_qp)),
             completions: Arc::new(CompletionQueue::new(device, 1, None)?),
         })
     }
@@ -167,7 +167,11 @@ impl Host for VerbsHost {
         let ports = completions.device.ports(&self.options);
         let local = choose_toward(&ports, &self.options, &preference).map_err(FabricError::transient)?;
 
-        let mut queue_pair = quarantine.making_room(|| QueuePair::new(&completions, 1))?;
+        let mut queue_pair = quarantine.create_with_unused_number(|| {
+            let queue_pair = QueuePair::new(&completions, 1)?;
+            let number = queue_pair.number();
+            Ok((queue_pair, number))
+        })?;
         let endpoint = queue_pair.endpoint(&local)?;
         let refusal = queue_pair.connect(&local, &self.options, [&endpoint, &client], REMOTE_ACCESS).err();
         match &refusal {
@@ -216,18 +220,15 @@ impl Host for VerbsHost {
 struct VerbsAttachment {
     /// None once the client is fenced.
     queue_pair: Option<QueuePair>,
-    /// Weak, so that an attachment does not keep a lost device's fenced queue pairs.
-    quarantine: Weak<Quarantine>,
+    /// Weak, so that an attachment does not keep a lost device's queue pairs.
+    quarantine: Weak<Quarantine<QueuePair>>,
 }
 
 impl Attachment for VerbsAttachment {
     fn try_fence(&mut self) -> bool {
         let Some(mut queue_pair) = self.queue_pair.take() else { return true };
-        if let Some(quarantine) = self.quarantine.upgrade()
-            && queue_pair.reset().is_ok()
-        {
-            quarantine.keep(queue_pair);
-        } else if !queue_pair.try_destroy() {
+        self.quarantine.upgrade().inspect(|quarantine| quarantine.add(queue_pair.number()));
+        if !queue_pair.try_destroy() {
             self.queue_pair = Some(queue_pair);
         }
         self.queue_pair.is_none()

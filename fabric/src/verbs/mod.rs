@@ -2,7 +2,7 @@
 //!
 //! The client's offer is its [`Endpoint`]. The server's answer is its own, with a remote key for each exposed
 //! region. The client then proves the connection with one READ. From there on the server's CPU has no part, until
-//! it fences the client by resetting its queue pair. The client may never be told of that, which is why every wait
+//! it fences the client by destroying its queue pair. The client may never be told of that, which is why every wait
 //! needs a watchdog.
 //!
 //! Nothing about a port is cached: its state, GIDs, LID and partitions are queried for each new connection. A

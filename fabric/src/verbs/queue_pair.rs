@@ -60,6 +60,11 @@ impl QueuePair {
         created.map_err(|error| device.queue_failure(error))
     }
 
+    pub fn number(&self) -> u32 {
+        // SAFETY: the queue pair is alive.
+        unsafe { (*self.handle.get()).qp_num }
+    }
+
     /// Describes this end for the peer, with a new first packet number.
     pub fn endpoint(&self, local: &Choice) -> Result<Endpoint, FabricError> {
         let attributes = &self.completions.device.attributes;
@@ -67,8 +72,7 @@ impl QueuePair {
             gid: local.gid,
             lid: local.port.lid,
             mtu: local.mtu,
-            // SAFETY: the queue pair is alive.
-            queue_pair: unsafe { (*self.handle.get()).qp_num },
+            queue_pair: self.number(),
             first_packet: u32::from_le_bytes(handshake::random()?) & NUMBER_MAX,
             reads_max: attributes.max_qp_rd_atom.min(attributes.max_qp_init_rd_atom).clamp(1, 128) as u8,
             requires_grh: local.port.requires_grh,
@@ -127,12 +131,6 @@ impl QueuePair {
         // On RoCE the kernel resolves the peer's MAC address in this step.
         self.enter(ibv_qp_state::IBV_QPS_RTR, &mut wanted, receive).attempting("find a path to the peer")?;
         self.enter(ibv_qp_state::IBV_QPS_RTS, &mut wanted, send).attempting("start a queue pair")
-    }
-
-    /// Stops the queue pair, but keeps its number. From then on the NIC drops all packets for it.
-    pub fn reset(&mut self) -> io::Result<()> {
-        // SAFETY: this is a C structure of integers.
-        self.enter(ibv_qp_state::IBV_QPS_RESET, &mut unsafe { zeroed() }, Mask(0))
     }
 
     /// Destroys the queue pair. True once it can touch no memory. That takes a moment if the device is being reset,

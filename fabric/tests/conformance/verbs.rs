@@ -130,7 +130,7 @@ fn a_device_that_fails_every_command_causes_no_panic_and_no_false_fence() {
 
 #[test]
 #[ignore = "needs an RDMA device"]
-fn a_fenced_queue_pair_keeps_its_number_and_a_release_1_client_can_read_the_answer() {
+fn a_fenced_queue_pair_is_destroyed_and_a_release_1_client_can_read_the_answer() {
     /// The GID, LID, MTU, queue pair number, first packet number and READ depth.
     type Endpoint = (rdma::Gid, u16, u32, u32, u32, u8);
     type Answer = (u8, FabricKind, Endpoint, u64, Vec<Option<u32>>);
@@ -142,9 +142,12 @@ fn a_fenced_queue_pair_keeps_its_number_and_a_release_1_client_can_read_the_answ
     let (answer, rest): (Answer, _) = postcard::take_from_bytes(&answer).unwrap();
     assert!(rest.is_empty());
 
-    assert!(attachment.try_fence());
-    drop(attachment);
     let number = answer.2.3.to_string();
-    let listed = Command::new("rdma").args(["resource", "show", "qp", "lqpn", &number]).output().unwrap();
-    assert!(String::from_utf8_lossy(&listed.stdout).contains("state RESET"), "{listed:?}");
+    let is_listed = || {
+        let listed = Command::new("rdma").args(["resource", "show", "qp", "lqpn", &number]).output().unwrap();
+        String::from_utf8_lossy(&listed.stdout).contains("type RC")
+    };
+    assert!(is_listed());
+    assert!(attachment.try_fence());
+    assert!(!is_listed());
 }
